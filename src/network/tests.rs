@@ -156,4 +156,13 @@ mod wgsl {
         assert!(gpu.forward(&network, &data.features).unwrap_err().to_string().starts_with("the GPU failed"));
         assert!(gpu.train(&network, &data, &schedule(LOSSES[0].0, 2, 5), &|_, _| ()).is_err());
     }
+
+    #[test]
+    fn a_panic_in_the_wait_is_an_error_and_retires_the_device() {
+        let Some(gpu) = open(usize::MAX) else { return };
+        let waited = gpu.surviving_loss::<()>(|| panic!("Error in Device::poll: Parent device is lost"));
+        assert_eq!(waited.unwrap_err().to_string(), "the GPU failed: the device was lost or ran out of memory");
+        let (network, data) = problem(&[4, 4, 1], 10);
+        assert!(gpu.forward(&network, &data.features).is_err());
+    }
 }

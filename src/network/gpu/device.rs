@@ -1,5 +1,6 @@
 //! Opening an adapter, moving data to and from it, and turning its failures into errors.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use wgpu::{Buffer, BufferUsages};
@@ -120,11 +121,23 @@ impl Gpu {
         self.filled(bytemuck::bytes_of(value), BufferUsages::UNIFORM | BufferUsages::COPY_DST)
     }
 
+    /// Runs `work`, and turns a panic into an error. wgpu panics when it finds the device lost
+    /// while it waits or submits.
+    pub(in crate::network) fn surviving_loss<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
+            Err(failed(self.failure.get_or_init(|| "the device was lost or ran out of memory".to_string())))
+        })
+    }
+
     /// Waits for the queue, and reads the first `floats` numbers of `buffer`.
     pub(super) fn download(&self, buffer: &Buffer, floats: usize) -> Result<Vec<f32>> {
-        let staging = self.buffer(floats * size_of::<f32>(), BufferUsages::MAP_READ | BufferUsages::COPY_DST);
+        // A driver that drops the work leaves zeros, which look like numbers. The seal shows that it did not.
+        const SEAL: f32 = 1.0;
+        let (bytes, seal_bytes) = ((floats * size_of::<f32>()) as u64, size_of::<f32>() as u64);
+        let staging = self.buffer((bytes + seal_bytes) as usize, BufferUsages::MAP_READ | BufferUsages::COPY_DST);
         let mut encoder = self.encoder();
-        encoder.copy_buffer_to_buffer(buffer, 0, &staging, 0, staging.size());
+        encoder.copy_buffer_to_buffer(buffer, 0, &staging, 0, bytes);
+        encoder.copy_buffer_to_buffer(&self.upload(&[SEAL]), 0, &staging, bytes, seal_bytes);
         self.queue.submit([encoder.finish()]);
         self.check()?;
         let (mapped, on_mapped) = mpsc::channel();
@@ -132,7 +145,12 @@ impl Gpu {
         self.device.poll(wgpu::PollType::wait_indefinitely()).map_err(failed)?;
         on_mapped.recv().map_err(failed)?.map_err(failed)?;
         self.check()?;
-        let bytes = staging.get_mapped_range(..).map_err(failed)?;
-        Ok(bytes.chunks_exact(size_of::<f32>()).map(bytemuck::pod_read_unaligned).collect())
+        let mapped = staging.get_mapped_range(..).map_err(failed)?;
+        let mut numbers: Vec<f32> = mapped.chunks_exact(size_of::<f32>()).map(bytemuck::pod_read_unaligned).collect();
+        if numbers.pop() == Some(SEAL) { Ok(numbers) } else { Err(unwritten()) }
     }
+}
+
+pub(super) fn unwritten() -> Error {
+    failed("it returned a batch that it had not computed")
 }
