@@ -39,10 +39,12 @@ mod options;
 mod profile;
 mod random;
 mod sample;
+mod secrets;
 mod session;
 mod statistics;
 #[cfg(feature = "cli")]
 mod training;
+mod workarounds;
 
 /// The `ndv` binary's `main`. It is no part of the library's interface.
 #[cfg(feature = "cli")]

@@ -7,11 +7,18 @@ use datafusion::common::DataFusionError;
 use indicatif::{ProgressBar, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
+use crate::secrets::redact;
+
 pub(super) fn show_warnings() {
     let mut logger = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("datafusion_ndv=warn"));
-    if std::env::var_os("RUST_LOG").is_none() {
-        logger.format(|out, record| writeln!(out, "warning: {}", printable(&record.args().to_string())));
-    }
+    let is_detailed = std::env::var_os("RUST_LOG").is_some();
+    logger.format(move |out, record| {
+        let message = record.args().to_string();
+        match is_detailed {
+            true => writeln!(out, "[{} {} {}] {}", out.timestamp(), record.level(), record.target(), redact(&message)),
+            false => writeln!(out, "warning: {}", printable(&redact(&message))),
+        }
+    });
     logger.init();
     // A decoder that panics on a corrupt file is caught, and reported as an error that names the file.
     let default = std::panic::take_hook();
@@ -24,7 +31,7 @@ pub(super) fn show_warnings() {
 pub(super) fn message(error: &DataFusionError) -> String {
     let root = error.find_root();
     let text = if let DataFusionError::Execution(message) = root { message.clone() } else { root.strip_backtrace() };
-    printable(&text.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "))
+    printable(&redact(&text).lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "))
 }
 
 pub(super) fn report(error: &DataFusionError) {
@@ -38,6 +45,17 @@ pub(super) fn printable(text: &str) -> String {
     text.chars()
         .map(|letter| if is_unsafe(letter) { letter.escape_default().to_string() } else { letter.to_string() })
         .collect()
+}
+
+/// A spreadsheet runs a cell that starts with `=`, `+`, `-` or `@` as a formula, so such a cell
+/// gets an apostrophe before it.
+pub(super) fn inert_cell(text: &str) -> String {
+    let text = printable(text);
+    if text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) {
+        format!("'{text}")
+    } else {
+        text
+    }
 }
 
 /// A bar on standard error, if that is a terminal. It clears itself when dropped.

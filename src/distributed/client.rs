@@ -9,7 +9,8 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::functions::SampledTable;
+use crate::functions::TableSample;
+use crate::sample::any_node;
 use crate::statistics::{NdvStats, scanned_tables};
 
 /// `ndv_stats` reads the client's own statistics, and `TABLESAMPLE` draws from one ordered stream.
@@ -23,7 +24,8 @@ pub(super) struct ClientPlanner {
 #[async_trait]
 impl QueryPlanner for ClientPlanner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let is_local = scanned_tables(plan)?.iter().any(|table| table.is::<NdvStats>() || table.is::<SampledTable>());
+        let is_local =
+            scanned_tables(plan)?.iter().any(|table| table.is::<NdvStats>()) || any_node(plan, TableSample::is)?;
         if is_local { &self.local } else { &self.cluster }.create_physical_plan(plan, session).await
     }
 }

@@ -3,6 +3,7 @@
 mod accumulator;
 mod aggregate;
 mod arguments;
+mod marker;
 mod output;
 mod population;
 mod pushdown;
@@ -18,13 +19,16 @@ use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::AggregateUDF;
 
 pub(crate) use aggregate::{Function, SampledAggregate};
+pub(crate) use marker::Marker;
 pub(crate) use pushdown::plan_aggregates;
-pub(crate) use table_sample::TableSamplePlanner;
+pub(crate) use table_sample::{
+    PlanTableSamples, RestoreTableSamples, TableSamplePlanner, lower_table_samples, needs_one_thread,
+};
 #[cfg(feature = "ballista")]
 pub(crate) use {
     sampled_scan::{Call, ReadInShares, SampledScan},
     scan_exec::SampledScanExec,
-    table_sample::SampledTable,
+    table_sample::TableSample,
 };
 
 use crate::options::NdvOptions;

@@ -11,7 +11,6 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::execution_plan::Boundedness;
 use datafusion::physical_plan::metrics::MetricBuilder;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
@@ -61,7 +60,7 @@ fn share_numbers(shares: usize) -> Result<Arc<dyn ExecutionPlan>> {
 impl SampledScan {
     pub fn into_exec(self, input: Option<Arc<dyn ExecutionPlan>>) -> Arc<dyn ExecutionPlan> {
         let schema = if self.shares.is_some() { CountedBlock::schema() } else { self.schema() };
-        Arc::new(SampledScanExec::new(schema, Arc::new(self), input, Boundedness::Bounded))
+        Arc::new(SampledScanExec::new(schema, Arc::new(self), input))
     }
 
     /// The calls that share a filter and a rate make one request, and a column that is asked for

@@ -20,6 +20,8 @@ use datafusion::physical_plan::{
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
+use crate::secrets::redact_error;
+
 /// What a [`SampledScanExec`] does.
 pub(crate) trait Sampling: fmt::Debug + Send + Sync + Any {
     /// What `EXPLAIN` shows.
@@ -51,19 +53,14 @@ pub(crate) struct SampledScanExec {
 }
 
 impl SampledScanExec {
-    pub fn new(
-        schema: SchemaRef,
-        sampling: Arc<dyn Sampling>,
-        input: Option<Arc<dyn ExecutionPlan>>,
-        boundedness: Boundedness,
-    ) -> Self {
+    pub fn new(schema: SchemaRef, sampling: Arc<dyn Sampling>, input: Option<Arc<dyn ExecutionPlan>>) -> Self {
         let followed = input.as_ref().filter(|_| sampling.is_partitioned());
         let partitions = followed.map_or(1, |input| input.output_partitioning().partition_count());
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
             Partitioning::UnknownPartitioning(partitions),
             EmissionType::Incremental,
-            boundedness,
+            Boundedness::Bounded,
         );
         Self { sampling, properties: Arc::new(properties), input, metrics: ExecutionPlanMetricsSet::new() }
     }
@@ -71,11 +68,20 @@ impl SampledScanExec {
 
 impl DisplayAs for SampledScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        let pairs: Vec<_> = self.sampling.describe().into_iter().map(|(key, value)| format!("{key}={value}")).collect();
-        match format {
-            DisplayFormatType::TreeRender => write!(f, "{}", pairs.join("\n")),
-            _ => write!(f, "{}: {}", self.name(), pairs.join(", ")),
-        }
+        write_description(self.name(), self.sampling.describe(), format, f)
+    }
+}
+
+pub(super) fn write_description(
+    name: &str,
+    description: Vec<(&str, String)>,
+    format: DisplayFormatType,
+    f: &mut fmt::Formatter,
+) -> fmt::Result {
+    let pairs: Vec<_> = description.into_iter().map(|(key, value)| format!("{key}={value}")).collect();
+    match format {
+        DisplayFormatType::TreeRender => write!(f, "{}", pairs.join("\n")),
+        _ => write!(f, "{name}: {}", pairs.join(", ")),
     }
 }
 
@@ -106,7 +112,7 @@ impl ExecutionPlan for SampledScanExec {
     }
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(self.schema(), Arc::clone(&self.sampling), children.pop(), self.properties.boundedness)))
+        Ok(Arc::new(Self::new(self.schema(), Arc::clone(&self.sampling), children.pop())))
     }
 
     fn apply_expressions(
@@ -119,8 +125,10 @@ impl ExecutionPlan for SampledScanExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let baseline = BaselineMetrics::new(&self.metrics, partition);
         let task = Task { partition, input: self.input.clone(), context, metrics: self.metrics.clone() };
-        let batches =
-            Arc::clone(&self.sampling).run(task).inspect_ok(move |batch| baseline.record_output(batch.num_rows()));
+        let batches = Arc::clone(&self.sampling)
+            .run(task)
+            .map_err(redact_error)
+            .inspect_ok(move |batch| baseline.record_output(batch.num_rows()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 

@@ -15,20 +15,35 @@ const MOST_SUBSETS: usize = 6_000;
 pub(super) struct Best {
     pub set: Set,
     pub rows: f64,
+    /// As a hash table.
+    bytes: f64,
     pub cost: f64,
-    /// The smaller input, to build the hash table from. Empty for a single relation.
+    /// The input with fewer bytes, to build the hash table from. Empty for a single relation.
     pub build: Set,
     key_neighbours: Set,
 }
 
+impl Best {
+    /// A set that has yet to be given a plan.
+    fn new(graph: &Graph, set: Set, key_neighbours: Set) -> Self {
+        let rows = graph.rows(set);
+        Self { set, rows, bytes: rows * graph.row_bytes(set), cost: 0.0, build: 0, key_neighbours }
+    }
+}
+
+fn build_and_probe<'a>(a: &'a Best, b: &'a Best) -> (&'a Best, &'a Best) {
+    if a.bytes < b.bytes { (a, b) } else { (b, a) }
+}
+
 /// The cost of one join, in units of probing with a row.
 fn join_cost(a: &Best, b: &Best, rows: f64) -> f64 {
-    const BUILD: f64 = 3.0;
+    /// 3 for a row of two numbers.
+    const BUILD_PER_BYTE: f64 = 3.0 / 40.0;
     const OUTPUT: f64 = 2.0;
     const COMPARISON: f64 = 0.3;
-    let (build, probe) = (a.rows.min(b.rows), a.rows.max(b.rows));
-    let matching = if a.key_neighbours & b.set != 0 { 0.0 } else { COMPARISON * build * probe };
-    BUILD * build + probe + matching + OUTPUT * rows
+    let (build, probe) = build_and_probe(a, b);
+    let matching = if a.key_neighbours & b.set != 0 { 0.0 } else { COMPARISON * a.rows * b.rows };
+    BUILD_PER_BYTE * build.bytes + probe.rows + matching + OUTPUT * rows
 }
 
 pub(super) struct Search<'a> {
@@ -71,8 +86,7 @@ impl<'a> Search<'a> {
     fn new(graph: &'a Graph) -> Self {
         let mut search = Self { graph, best: HashTable::new(), pairs: 0 };
         for set in (0..graph.len()).map(|relation| 1 << relation) {
-            let alone =
-                Best { set, rows: graph.rows(set), cost: 0.0, build: 0, key_neighbours: graph.key_neighbours(set) };
+            let alone = Best::new(graph, set, graph.key_neighbours(set));
             search.best.insert_unique(hash(set), alone, |best| hash(best.set));
         }
         search
@@ -84,13 +98,7 @@ impl<'a> Search<'a> {
 
     fn consider(&mut self, a: &Best, b: &Best) {
         let set = a.set | b.set;
-        let unplanned = || Best {
-            set,
-            rows: self.graph.rows(set),
-            cost: f64::INFINITY,
-            build: 0,
-            key_neighbours: (a.key_neighbours | b.key_neighbours) & !set,
-        };
+        let unplanned = || Best::new(self.graph, set, (a.key_neighbours | b.key_neighbours) & !set);
         let best = self
             .best
             .entry(hash(set), |best| best.set == set, |best| hash(best.set))
@@ -98,7 +106,7 @@ impl<'a> Search<'a> {
             .into_mut();
         let cost = a.cost + b.cost + join_cost(a, b, best.rows);
         if cost < best.cost || best.build == 0 {
-            (best.cost, best.build) = (cost, if a.rows < b.rows { a.set } else { b.set });
+            (best.cost, best.build) = (cost, build_and_probe(a, b).0.set);
         }
     }
 
@@ -215,7 +223,7 @@ mod tests {
                 a.cost + b.cost + join_cost(a, b, rows)
             });
             let cost = if set.count_ones() == 1 { 0.0 } else { costs.fold(f64::INFINITY, f64::min) };
-            best.push(Best { set, rows, cost, build: 0, key_neighbours: graph.key_neighbours(set) });
+            best.push(Best { cost, ..Best::new(graph, set, graph.key_neighbours(set)) });
         }
         best[best.len() - 1].cost
     }

@@ -8,6 +8,9 @@ pub(super) type Set = u128;
 
 pub(super) const MOST_RELATIONS: usize = Set::BITS as usize;
 
+/// What a hash table takes for each row, beside the row.
+pub(super) const HASH_ENTRY_BYTES: f64 = 24.0;
+
 pub(super) fn members(mut set: Set) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lowest = (set != 0).then(|| set.trailing_zeros() as usize)?;
@@ -33,9 +36,18 @@ pub(super) struct Key {
     pub members: Vec<Member>,
 }
 
+/// The mean bytes of a relation's rows.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Width {
+    pub whole: f64,
+    /// Without the columns that are only keys, which a join drops when it is done with them.
+    pub carried: f64,
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Graph {
     rows: Vec<f64>,
+    widths: Vec<Width>,
     keys: Vec<(Set, Key)>,
     /// For each relation, its keys and its place in each: composites first, the longest first.
     keys_of: Vec<Vec<(usize, usize)>>,
@@ -63,7 +75,21 @@ impl Graph {
         for &(set, _) in conditions.iter().filter(|(set, _)| set.count_ones() == 2) {
             members(set).for_each(|relation| by_anything[relation] |= set);
         }
-        Self { rows, keys, keys_of, conditions, by_key, by_anything }
+        Self { widths: vec![Width::default(); rows.len()], rows, keys, keys_of, conditions, by_key, by_anything }
+    }
+
+    pub fn with_widths(self, widths: Vec<Width>) -> Self {
+        Self { widths, ..self }
+    }
+
+    /// The bytes that a row of the join of `set` takes in a hash table.
+    pub fn row_bytes(&self, set: Set) -> f64 {
+        const KEY_BYTES: f64 = 8.0;
+        HASH_ENTRY_BYTES
+            + match set.count_ones() {
+                1 => self.widths[set.trailing_zeros() as usize].whole,
+                _ => KEY_BYTES + members(set).map(|relation| self.widths[relation].carried).sum::<f64>(),
+            }
     }
 
     pub fn len(&self) -> usize {

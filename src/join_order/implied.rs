@@ -5,6 +5,8 @@
 //! would depend on the order of the `FROM` clause. So its findings over several tables are dropped,
 //! and every table and join is given its own.
 
+use std::cell::OnceCell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::common::{DFSchema, Result};
@@ -12,37 +14,40 @@ use datafusion::logical_expr::utils::{split_binary, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator};
 
 use super::fallible::may_fail;
+use super::node::Node;
 use super::region::Region;
 use crate::sample::Lineage;
-use crate::statistics::Facts;
+use crate::statistics::ScanStatistics;
 
 /// A filter that keeps more of the rows is not worth running, or the table has it already.
 const MOST_KEPT: f64 = 0.95;
 
 /// One of `region`'s inputs, under the implied filters that remove some of its sampled rows.
-pub(super) fn with_implied_filters(input: &LogicalPlan, region: &Region, facts: &Facts) -> Result<LogicalPlan> {
-    let passing = |plan: &LogicalPlan| {
-        let lineage = Lineage::of(plan)?;
-        Some(facts.table(&lineage.provider)?.selectivity(&lineage.filters))
-    };
-    let mut plan = input.clone();
-    for filter in region.conditions.iter().filter_map(|(condition, _)| implied(condition, input.schema())) {
-        let filtered = LogicalPlan::Filter(Filter::try_new(filter, Arc::new(plan.clone()))?);
-        if passing(&filtered).zip(passing(&plan)).is_some_and(|(after, before)| after < MOST_KEPT * before) {
-            plan = filtered;
+pub(super) fn with_implied_filters(mut input: Rc<Node>, region: &Region) -> Result<Rc<Node>> {
+    let passing = |lineage: &Lineage| Some(ScanStatistics::of(&lineage.provider)?.selectivity(&lineage.filters));
+    for condition in &region.conditions {
+        let Some(filter) = implied(&condition.expr, input.plan.schema()) else { continue };
+        let Some(unfiltered) = &input.lineage else { break };
+        let lineage = unfiltered.clone().filtered(&split_conjunction(&filter));
+        if let (Some(after), Some(before)) = (lineage.as_ref().and_then(passing), passing(unfiltered))
+            && after < MOST_KEPT * before
+        {
+            let plan = LogicalPlan::Filter(Filter::try_new(filter, Arc::new(input.plan.clone()))?);
+            let rows = input.rows.map(|rows| (rows * after / before).max(1.0));
+            input = Rc::new(Node { plan, rows, inputs: vec![input], lineage, widths: OnceCell::new() });
         }
     }
-    Ok(plan)
+    Ok(input)
 }
 
 /// Drops each of `region`'s conditions that another over more columns implies.
 pub(super) fn drop_implied_conditions(region: &mut Region) {
     // One of them might be what keeps another from failing.
-    if region.conditions.iter().any(|(_, beneath)| beneath.is_some()) {
+    if region.conditions.iter().any(|condition| !condition.waits_for.is_empty()) {
         return;
     }
     let all = region.conditions.clone();
-    region.conditions.retain(|(weaker, _)| !all.iter().any(|(stronger, _)| is_narrowing(stronger, weaker)));
+    region.conditions.retain(|weaker| !all.iter().any(|stronger| is_narrowing(&stronger.expr, &weaker.expr)));
 }
 
 /// Whether each of `stronger`'s alternatives holds all of one of `weaker`'s, and more columns.

@@ -6,9 +6,8 @@ use std::rc::Rc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, cast, ident, lit};
 
-use super::domain::{Node, Origin};
 use super::graph::{Key, Member};
-use crate::statistics::Facts;
+use super::node::{Node, Origin};
 
 /// Expressions that are all equal, by the relation that each is over.
 pub(super) type Class = BTreeMap<usize, Vec<Expr>>;
@@ -43,8 +42,8 @@ pub(super) fn classes(equalities: impl IntoIterator<Item = [(usize, Expr); 2]>) 
 }
 
 /// A key for each class, and one for each set of classes that two relations share.
-pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], facts: &Facts) -> Vec<Key> {
-    let singles: Vec<_> = classes.iter().map(|class| class_members(class, relations, facts)).collect();
+pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>]) -> Vec<Key> {
+    let singles: Vec<_> = classes.iter().map(|class| class_members(class, relations)).collect();
     let shared = |a: usize, b: usize| {
         (0..classes.len())
             .filter(|&class| classes[class].contains_key(&a) && classes[class].contains_key(&b))
@@ -64,7 +63,7 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], facts: &Facts) -> 
                 || shared.iter().flat_map(|&class| &singles[class]).filter(|(member, _)| member.relation == relation);
             let (node, product) = (&relations[relation], parts().map(|(member, _)| member.ndv).product::<f64>());
             let ndv = node
-                .group_domain(&exprs, facts)
+                .group_domain(&exprs)
                 .map_or(node.rows?, |ndv| ndv * parts().map(|(_, overlap)| overlap).product::<f64>());
             Some(Member { relation, ndv: ndv.min(product), usable: 1.0 })
         };
@@ -81,13 +80,13 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], facts: &Facts) -> 
 ///
 /// A calendar of two centuries joined to five years of sales matches in those five years only. If
 /// the calendar is also filtered, what counts is how many of its rows pass *within* them.
-fn class_members(class: &Class, relations: &[Rc<Node>], facts: &Facts) -> Vec<(Member, f64)> {
-    let origins: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].origin(&exprs[0], facts)).collect();
+fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
+    let origins: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].origin(&exprs[0])).collect();
     let ranges: Vec<_> =
         origins.iter().map(|origin| origin.and_then(|origin| origin.table.key_range(origin.column))).collect();
     let common = ranges.iter().flatten().copied().reduce(|a, b| (a.0.max(b.0), a.1.min(b.1)));
     let members = class.iter().zip(origins.into_iter().zip(ranges)).map(|((&relation, exprs), (origin, range))| {
-        let domain = relations[relation].domain(&exprs[0], facts);
+        let domain = relations[relation].domain(&exprs[0]);
         let (overlap, passing) = origin
             .zip(range)
             .zip(common)
@@ -103,7 +102,7 @@ fn within(origin: Origin, own: (i64, i64), common: (i64, i64)) -> Option<(f64, f
     let width = |(least, greatest): (i64, i64)| (greatest as f64 - least as f64 + 1.0).max(1.0);
     let overlap = width(common) / width(own);
     // Values that do not fill their range, such as those with an outlier, are not spread evenly.
-    if overlap > 0.5 || origin.table.columns(&[origin.column])?.ndv < 0.2 * width(own) {
+    if overlap > 0.5 || origin.table.domain(&[origin.column])?.ndv < 0.2 * width(own) {
         return None;
     }
     let filters = &origin.lineage.filters;

@@ -1,56 +1,72 @@
 //! Ordering joins by their estimated cost.
 //!
+//! ```text
+//! SELECT * FROM sales JOIN stock USING (item) JOIN items USING (item) WHERE items.name = 'pen'
+//!
+//! Join                                    Join
+//!   Join               10⁹ rows   ──▶       Join                 10³ rows
+//!     sales                                   Filter: items
+//!     stock                                   stock
+//!   Filter: items                           sales
+//! ```
+//!
 //! [`region`] takes adjacent joins apart, [`keys`] and [`graph`] estimate the rows of any
 //! subset of their inputs, [`enumerate`] finds the cheapest tree, and [`rebuild`] plans it.
 //! [`walk`] does that all over a plan, and [`sides`] hands the estimates to `JoinSelection`.
 
-mod domain;
 mod enumerate;
+mod estimate;
 mod fallible;
 mod graph;
 mod implied;
 mod keys;
+mod node;
 mod rebuild;
 mod region;
 mod sides;
 mod walk;
+mod widths;
 
-use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
 
-pub(crate) use sides::{JoinEstimates, SelectJoinsByEstimates, ShowJoinEstimates};
+pub(crate) use estimate::{Estimates, without_estimates};
+pub(crate) use fallible::physical_may_fail;
+pub(crate) use sides::{SelectJoinsByEstimates, ShowJoinEstimates};
 
-use crate::options::NdvOptions;
-use crate::statistics::{Catalog, Facts};
+use crate::statistics::{QueryStatistics, StatisticsSession};
 
-pub(crate) fn has_joins(plan: &LogicalPlan) -> Result<bool> {
-    let stop_at_join = |node: &LogicalPlan| {
-        Ok(if matches!(node, LogicalPlan::Join(_)) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    };
-    Ok(plan.apply_with_subqueries(stop_at_join)? == TreeNodeRecursion::Stop)
+/// A statement with more joins keeps their written order.
+const MOST_JOINS: usize = 512;
+
+/// Answers raise new questions: a key's range decides which filters are worth trying.
+const MOST_PASSES: usize = 4;
+
+pub(crate) fn has_joins_to_order(plan: &LogicalPlan) -> Result<bool> {
+    let mut joins = 0;
+    plan.apply_with_subqueries(|node| {
+        joins += usize::from(matches!(node, LogicalPlan::Join(_)));
+        Ok(if joins > MOST_JOINS { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    })?;
+    Ok((1..=MOST_JOINS).contains(&joins))
 }
 
-/// Samples what the joins of `plan` depend on, and returns the plan reordered.
+/// Samples what the joins of `plan` depend on, and returns the plan reordered, with its estimates.
 pub(crate) async fn reorder(
     plan: &LogicalPlan,
-    facts: &Facts,
-    session: &dyn Session,
-    catalog: &Catalog,
-    options: &NdvOptions,
-) -> Result<(LogicalPlan, JoinEstimates)> {
-    // Answers raise new questions: a key's range decides which filters are worth trying.
-    const MOST_PASSES: usize = 4;
+    statistics: &QueryStatistics,
+    estimates: Estimates,
+    context: &StatisticsSession<'_>,
+) -> Result<LogicalPlan> {
     let mut passes = 0;
     loop {
         passes += 1;
-        {
-            let root = walk::Walk { facts, is_last: passes == MOST_PASSES }.visit(plan.clone(), false)?;
-            if passes == MOST_PASSES || !facts.wants_more() {
-                return Ok((root.plan.clone(), JoinEstimates::of(&root)));
-            }
+        let is_last = passes == MOST_PASSES;
+        let reordered = walk::Walk::run(plan, statistics, estimates, is_last)?;
+        if is_last || !statistics.has_missing() {
+            return Ok(reordered);
         }
-        facts.collect(session, catalog, options).await?;
+        statistics.collect(context).await?;
     }
 }

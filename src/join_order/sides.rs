@@ -1,97 +1,48 @@
 //! Handing our estimates to DataFusion's `JoinSelection`, and showing them in `EXPLAIN`.
 //!
 //! That rule chooses each join's build side and partitioning from its inputs' statistics. Its own
-//! would undo our choices, so while it runs each input is wrapped in a node that states our estimate.
+//! would undo our choices, so while it runs each input stands under a node that states our estimate:
+//!
+//! ```text
+//! RepartitionExec: join_estimate()      EstimatedExec: 900 rows
+//!   HashJoinExec                 ──▶      HashJoinExec                      ──▶  HashJoinExec
+//!     a                                     EstimatedExec: 10⁶ rows, 32 MB         b
+//!     b                                       a                                    a
+//!                                           EstimatedExec: 10 rows, 1 kB
+//!                                             b
+//! ```
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::{ConfigOnlyContext, PhysicalOptimizerContext, PhysicalOptimizerRule};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{
-    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, PiecewiseMergeJoinExec, SortMergeJoinExec,
 };
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use parking_lot::Mutex;
 
-use super::domain::Node;
-use crate::statistics::EstimatedExec;
+use super::estimate::{Estimates, JoinEstimate};
+use crate::statistics::{EstimatedExec, Size};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-struct JoinEstimate {
-    join_type: JoinType,
-    /// Each input's column names and rows.
-    inputs: [(Vec<String>, f64); 2],
-    rows: f64,
+fn is_join(plan: &dyn ExecutionPlan) -> bool {
+    plan.is::<HashJoinExec>()
+        || plan.is::<NestedLoopJoinExec>()
+        || plan.is::<SortMergeJoinExec>()
+        || plan.is::<PiecewiseMergeJoinExec>()
+        || plan.is::<CrossJoinExec>()
 }
 
-/// The estimates for one query's joins.
-#[derive(Default)]
-pub(crate) struct JoinEstimates {
-    /// Inputs before the joins that use them.
-    logical: Vec<JoinEstimate>,
-    /// The rows of every physical join, in the same order, once the sides are chosen.
-    physical: Vec<Option<f64>>,
-    shown: bool,
-}
-
-tokio::task_local! {
-    /// Physical rules get no argument from the planner that calls them, but run within its task.
-    static ESTIMATES: Mutex<JoinEstimates>;
-}
-
-impl JoinEstimates {
-    pub(super) fn of(root: &Node) -> Self {
-        let mut estimates = Self::default();
-        estimates.add(root);
-        estimates
-    }
-
-    fn add(&mut self, node: &Node) {
-        node.inputs.iter().for_each(|input| self.add(input));
-        if let (LogicalPlan::Join(join), Some(rows)) = (&node.plan, node.rows) {
-            let input = |side: usize| {
-                let names = node.inputs[side].plan.schema().fields().iter().map(|field| field.name().clone());
-                (names.collect(), node.inputs[side].rows.unwrap_or(rows))
-            };
-            self.logical.push(JoinEstimate { join_type: join.join_type, inputs: [input(0), input(1)], rows });
-        }
-        node.subqueries.iter().for_each(|subquery| self.add(subquery));
-    }
-
-    /// Runs physical `planning` with these estimates. If `shown`, they stay in the plan for `EXPLAIN`.
-    pub async fn guide<T>(self, shown: bool, planning: impl Future<Output = T>) -> T {
-        ESTIMATES.scope(Mutex::new(Self { shown, ..self }), planning).await
-    }
-
-    /// Takes the first estimate that fits `join`. The planner may add key columns after an input's own.
-    fn take(&mut self, join: &dyn ExecutionPlan) -> Option<JoinEstimate> {
-        let (join_type, inputs) = (join_type(join)?, join.children());
-        let begins_with = |input: &Plan, names: &[String]| {
-            input.schema().fields().iter().map(|field| field.name()).take(names.len()).eq(names)
-        };
-        let fits = |estimate: &JoinEstimate| {
-            estimate.join_type == join_type
-                && inputs.iter().zip(&estimate.inputs).all(|(input, (names, _))| begins_with(input, names))
-        };
-        self.logical.iter().position(fits).map(|index| self.logical.remove(index))
-    }
-}
-
-fn join_type(plan: &dyn ExecutionPlan) -> Option<JoinType> {
-    (plan.downcast_ref::<HashJoinExec>().map(|join| *join.join_type()))
-        .or_else(|| plan.downcast_ref::<NestedLoopJoinExec>().map(|join| *join.join_type()))
-        .or_else(|| plan.downcast_ref::<SortMergeJoinExec>().map(SortMergeJoinExec::join_type))
-        .or_else(|| plan.is::<CrossJoinExec>().then_some(JoinType::Inner))
-}
-
-/// Takes the place of `JoinSelection`, which it wraps.
+/// Takes the place of `JoinSelection`, which it wraps if the session has it.
 #[derive(Debug)]
-pub(crate) struct SelectJoinsByEstimates(pub Arc<dyn PhysicalOptimizerRule + Send + Sync>);
+pub(crate) struct SelectJoinsByEstimates(pub Option<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
 
 impl PhysicalOptimizerRule for SelectJoinsByEstimates {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
@@ -99,89 +50,107 @@ impl PhysicalOptimizerRule for SelectJoinsByEstimates {
     }
 
     fn optimize_with_context(&self, plan: Plan, context: &dyn PhysicalOptimizerContext) -> Result<Plan> {
-        if !ESTIMATES.try_with(|estimates| !estimates.lock().logical.is_empty()).unwrap_or(false) {
-            return self.0.optimize_with_context(plan, context);
-        }
-        ESTIMATES.with(|estimates| {
-            let estimates = &mut *estimates.lock();
-            let wrapped = plan.transform_up(|node| match estimates.take(node.as_ref()) {
-                Some(estimate) => wrap(node, &estimate, context.config_options()).map(Transformed::yes),
-                None => Ok(Transformed::no(node)),
-            });
-            unwrap(self.0.optimize_with_context(wrapped.data()?, context)?, None, &mut estimates.physical)
-        })
+        let mut estimates = None;
+        let stated = plan.transform_up(|node| {
+            let Some((estimate, join)) = JoinEstimate::carried_by(node.as_ref()) else {
+                return Ok(Transformed::no(node));
+            };
+            estimates = Some(estimate.estimates);
+            let stated = state_inputs(Arc::clone(join), &estimate, context.config_options())?;
+            Ok(Transformed::yes(EstimatedExec::with_size(stated, estimate.output)))
+        });
+        let selected =
+            self.0.iter().try_fold(stated.data()?, |plan, rule| rule.optimize_with_context(plan, context))?;
+        let Some(estimates) = estimates else { return Ok(selected) };
+        let mut joins = Vec::new();
+        let plan = unwrap(selected, None, &mut joins)?;
+        Ok(if estimates == Estimates::Shown { EstimatedExec::with_joins(plan, joins) } else { plan })
     }
 
     fn name(&self) -> &str {
-        self.0.name()
+        "join_selection"
     }
 
     fn schema_check(&self) -> bool {
-        self.0.schema_check()
+        true
     }
 }
 
-fn wrap(join: Plan, estimate: &JoinEstimate, config: &ConfigOptions) -> Result<Plan> {
-    let inputs = join
-        .children()
-        .into_iter()
-        .zip(&estimate.inputs)
-        .map(|(input, (_, rows))| EstimatedExec::with_rows(Arc::clone(input), *rows));
-    let mut join = replace_children_if_necessary(Arc::clone(&join), inputs.collect())?;
-    // One shared hash table spares repartitioning the other side. That repays building it on one
-    // thread when the other side is much the larger. A threshold of 0 is how a host forbids it.
-    let (smaller, larger) =
-        (estimate.inputs[0].1.min(estimate.inputs[1].1), estimate.inputs[0].1.max(estimate.inputs[1].1));
-    if let Some(hash_join) = join.downcast_ref::<HashJoinExec>()
-        && *hash_join.partition_mode() == PartitionMode::Auto
-        && config.optimizer.hash_join_single_partition_threshold_rows > 0
-        && !join.boundedness().is_unbounded()
-        && smaller * 2.0 * config.execution.target_partitions as f64 <= larger
+/// `plan` is a join, or the projection that removes the keys which the planner computed for it.
+fn state_inputs(plan: Plan, estimate: &JoinEstimate, config: &ConfigOptions) -> Result<Plan> {
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let join = state_inputs(Arc::clone(projection.input()), estimate, config)?;
+        return replace_children_if_necessary(plan, vec![join]);
+    }
+    if !is_join(plan.as_ref()) {
+        return Ok(plan);
+    }
+    let inputs = plan.children().into_iter().zip(estimate.inputs);
+    let inputs = inputs.map(|(input, size)| EstimatedExec::with_size(Arc::clone(input), size)).collect();
+    let join = replace_children_if_necessary(plan, inputs)?;
+    match join.downcast_ref::<HashJoinExec>() {
+        Some(hash_join)
+            if *hash_join.partition_mode() == PartitionMode::Auto
+                && !join.boundedness().is_unbounded()
+                && repays_sharing(estimate.inputs, config) =>
+        {
+            hash_join.builder().with_partition_mode(PartitionMode::CollectLeft).recompute_properties().build_exec()
+        }
+        _ => Ok(join),
+    }
+}
+
+/// One shared hash table spares repartitioning the other side. That repays building it on one
+/// thread when it is small, or the other side much the larger. A threshold of 0 forbids it.
+fn repays_sharing([left, right]: [Size; 2], config: &ConfigOptions) -> bool {
+    let (build, probe) = if left.bytes > right.bytes { (right, left) } else { (left, right) };
+    let (optimizer, partitions) = (&config.optimizer, config.execution.target_partitions as u64);
+    let small = optimizer.hash_join_single_partition_threshold_rows as u64;
+    (small > 0 && optimizer.hash_join_single_partition_threshold > 0)
+        && (build.rows < small || build.rows.saturating_mul(2 * partitions) <= probe.rows)
+}
+
+/// Removes the wrappers, and lists each join's size. `size` is from a wrapper just above.
+#[recursive::recursive]
+fn unwrap(plan: Plan, size: Option<Size>, joins: &mut Vec<Option<Size>>) -> Result<Plan> {
+    if let Some(wrapper) = plan.downcast_ref::<EstimatedExec>()
+        && let Some(size) = wrapper.size()
     {
-        join =
-            hash_join.builder().with_partition_mode(PartitionMode::CollectLeft).recompute_properties().build_exec()?;
-    }
-    Ok(EstimatedExec::with_rows(join, estimate.rows))
-}
-
-/// Removes the wrappers, and lists each join's rows. `rows` is from a wrapper just above.
-fn unwrap(plan: Plan, rows: Option<f64>, joins: &mut Vec<Option<f64>>) -> Result<Plan> {
-    if let Some(wrapper) = plan.downcast_ref::<EstimatedExec>().filter(|wrapper| wrapper.rows().is_some()) {
-        return unwrap(Arc::clone(&wrapper.input), wrapper.rows(), joins);
+        return with_metadata(unwrap(Arc::clone(&wrapper.input), Some(size), joins)?, &wrapper.first_schema);
     }
     // Swapping a join's sides puts a projection between it and its wrapper.
-    let below = rows.filter(|_| plan.is::<datafusion::physical_plan::projection::ProjectionExec>());
+    let below = size.filter(|_| plan.is::<ProjectionExec>());
     let inputs =
         plan.children().into_iter().map(|input| unwrap(Arc::clone(input), below, joins)).collect::<Result<_>>()?;
-    joins.extend(join_type(plan.as_ref()).map(|_| rows));
+    joins.extend(is_join(plan.as_ref()).then_some(size));
     replace_children_if_necessary(plan, inputs)
 }
 
-/// Runs last, and puts each join under a node that states its estimated rows.
+/// Where the sides' schema metadata differ the left one's wins, so swapping them changes it.
+fn with_metadata(plan: Plan, wanted: &SchemaRef) -> Result<Plan> {
+    if plan.schema().metadata() == wanted.metadata() {
+        return Ok(plan);
+    }
+    let columns = wanted.fields().iter().enumerate();
+    let columns =
+        columns.map(|(index, field)| ProjectionExpr::new(Arc::new(Column::new(field.name(), index)), field.name()));
+    Ok(Arc::new(ProjectionExec::try_new_with_schema_metadata(columns, plan, wanted)?))
+}
+
+/// Runs last, and puts each join under a node that states its estimated rows. Until then they wait
+/// at the plan's root, where they keep no rule from doing what it would do without `EXPLAIN`.
 #[derive(Debug)]
 pub(crate) struct ShowJoinEstimates;
 
 impl PhysicalOptimizerRule for ShowJoinEstimates {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let to_show = ESTIMATES.try_with(|estimates| {
-            Some(estimates.lock()).filter(|estimates| estimates.shown).map(|estimates| estimates.physical.clone())
-        });
-        let Ok(Some(rows)) = to_show else { return Ok(plan) };
-        let (mut rows, mut matches) = (rows.into_iter(), true);
-        let shown = Arc::clone(&plan).transform_up(|node| {
-            let estimate = join_type(node.as_ref()).and_then(|_| {
-                rows.next().or_else(|| {
-                    matches = false;
-                    None
-                })
-            });
-            Ok(match estimate.flatten() {
-                Some(rows) => Transformed::yes(EstimatedExec::with_rows(node, rows)),
-                None => Transformed::no(node),
-            })
-        });
-        // If a later rule added or removed a join, the list no longer says which is which.
-        if matches && rows.next().is_none() { shown.data() } else { Ok(plan) }
+        let show =
+            |node: Plan| match node.downcast_ref::<EstimatedExec>().and_then(|root| Some((root.joins()?, &root.input)))
+            {
+                Some((sizes, plan)) => show_joins(plan, sizes).map(Transformed::complete),
+                None => Ok(Transformed::no(node)),
+            };
+        plan.transform_down(show).data()
     }
 
     fn name(&self) -> &str {
@@ -191,4 +160,20 @@ impl PhysicalOptimizerRule for ShowJoinEstimates {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+fn show_joins(plan: &Plan, sizes: &[Option<Size>]) -> Result<Plan> {
+    let mut joins = 0;
+    let shown = Arc::clone(plan).transform_up(|node| {
+        if !is_join(node.as_ref()) {
+            return Ok(Transformed::no(node));
+        }
+        joins += 1;
+        Ok(match sizes.get(joins - 1).copied().flatten() {
+            Some(size) => Transformed::yes(EstimatedExec::with_size(node, size)),
+            None => Transformed::no(node),
+        })
+    });
+    // If a later rule added or removed a join, the list no longer says which is which.
+    if joins == sizes.len() { shown.data() } else { Ok(Arc::clone(plan)) }
 }

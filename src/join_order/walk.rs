@@ -1,107 +1,144 @@
 //! Walking a plan from its scans up: estimating each node's rows, and reordering each region.
 
-use std::collections::HashSet;
+use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
-use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, JoinType, Result};
-use datafusion::logical_expr::utils::{conjunction, grouping_set_to_exprlist, split_conjunction};
-use datafusion::logical_expr::{Expr, FetchType, Filter, Join, LogicalPlan, Projection, TableScan};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinType, Result};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunction};
+use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, TableScan};
 
-use super::domain::Node;
+use super::estimate::Estimates;
 use super::graph::Graph;
 use super::implied::{drop_implied_conditions, with_implied_filters};
 use super::keys::{classes, keys};
+use super::node::Node;
 use super::rebuild::{guessed_selectivity, rebuild};
 use super::region::Region;
 use crate::sample::Lineage;
-use crate::statistics::Facts;
+use crate::statistics::{QueryStatistics, ScanStatistics};
 
 pub(super) struct Walk<'a> {
-    pub facts: &'a Facts,
+    statistics: &'a QueryStatistics,
+    estimates: Estimates,
     /// Whether this walk's plan will be used even if it rests on guesses.
-    pub is_last: bool,
+    is_last: bool,
+    /// [`Self::is_estimable`] for the written plan's nodes, by their addresses, which that plan keeps taken.
+    estimable: HashMap<*const LogicalPlan, bool>,
 }
 
-impl Walk<'_> {
-    /// `under_join` says whether anything depends on the node's rows.
-    pub fn visit(&self, plan: LogicalPlan, under_join: bool) -> Result<Rc<Node>> {
-        self.visit_for(plan, under_join, None)
+/// What a node's parent needs of it.
+#[derive(Clone, Copy, Default)]
+struct Demand<'a> {
+    /// Whether some join depends on its rows.
+    rows: bool,
+    /// The places of the columns that the parent reads, if it is known to read no others.
+    columns: Option<&'a HashSet<usize>>,
+}
+
+impl<'a> Walk<'a> {
+    pub fn run(
+        plan: &'a LogicalPlan,
+        statistics: &'a QueryStatistics,
+        estimates: Estimates,
+        is_last: bool,
+    ) -> Result<LogicalPlan> {
+        let mut walk = Self { statistics, estimates, is_last, estimable: HashMap::new() };
+        walk.note_estimable(plan)?;
+        Ok(walk.visit(plan.clone(), Demand::default())?.plan.clone())
     }
 
-    /// `used` are the columns that the node's parent reads, if it is known to read no others.
-    fn visit_for(&self, plan: LogicalPlan, under_join: bool, used: Option<&HashSet<Column>>) -> Result<Rc<Node>> {
-        if let Some(mut region) =
-            Region::of(&plan, used).filter(|region| region.inputs.iter().all(|input| self.is_estimable(input)))
-        {
-            drop_implied_conditions(&mut region);
-            let visit = |input| self.visit(with_implied_filters(input, &region, self.facts)?, true);
-            let inputs = region.inputs.iter().map(visit).collect::<Result<_>>()?;
-            return rebuild(&region, inputs, self.facts, self.is_last);
-        }
-        let is_estimated = (under_join || matches!(plan, LogicalPlan::Join(_))) && self.is_estimable(&plan);
-        // An aggregate without groups has one row whatever its input.
-        let inputs_matter =
-            is_estimated && !matches!(&plan, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty());
-        let (mut inputs, mut subqueries) = (Vec::new(), Vec::new());
-        let used = if let LogicalPlan::Projection(projection) = &plan { columns_read(projection) } else { None };
-        let descend = |child: LogicalPlan, under_join: bool, into: &mut Vec<Rc<Node>>| {
-            into.push(self.visit_for(child, under_join, used.as_ref())?);
-            Ok(Transformed::yes(into[into.len() - 1].plan.clone()))
-        };
-        let plan = plan.map_children(|child| descend(child, inputs_matter, &mut inputs))?.data;
-        let plan = plan.map_subqueries(|subquery| descend(subquery, false, &mut subqueries))?.data;
-        let mut node = Node { plan, rows: None, inputs, subqueries, lineage: None };
-        if is_estimated {
-            self.estimate(&mut node);
-        }
-        Ok(Rc::new(node))
+    #[recursive::recursive]
+    fn note_estimable(&mut self, plan: &LogicalPlan) -> Result<TreeNodeRecursion> {
+        plan.apply_subqueries(|subquery| {
+            let LogicalPlan::Subquery(subquery) = subquery else { return Ok(TreeNodeRecursion::Continue) };
+            self.note_estimable(&subquery.subquery)
+        })?;
+        plan.apply_children(|input| self.note_estimable(input))?;
+        self.estimable.insert(plan, self.is_estimable(plan));
+        Ok(TreeNodeRecursion::Continue)
     }
 
     /// Whether every table that `plan`'s rows depend on has statistics, or can be given them.
     fn is_estimable(&self, plan: &LogicalPlan) -> bool {
         match plan {
-            LogicalPlan::TableScan(scan) => datafusion::datasource::source_as_provider(&scan.source)
-                .is_ok_and(|provider| self.facts.table(&provider).is_some_and(|table| table.has_rows())),
+            LogicalPlan::TableScan(scan) => source_as_provider(&scan.source)
+                .is_ok_and(|provider| ScanStatistics::of(&provider).is_some_and(ScanStatistics::has_rows)),
             LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => true,
             LogicalPlan::Extension(_) | LogicalPlan::RecursiveQuery(_) => false,
-            other => other.inputs().into_iter().all(|input| self.is_estimable(input)),
+            other => other.inputs().into_iter().all(|input| {
+                self.estimable.get(&std::ptr::from_ref(input)).copied().unwrap_or_else(|| self.is_estimable(input))
+            }),
         }
     }
 
-    fn estimate(&self, node: &mut Node) {
-        let (mut guessed, mut limit) = (1.0, f64::INFINITY);
-        node.lineage = Lineage::of(&node.plan).or_else(|| {
-            // The part of the node that can be tried on sampled rows.
-            let triable = match &node.plan {
-                LogicalPlan::Filter(filter) => {
-                    let (triable, rest): (Vec<_>, Vec<_>) = split_conjunction(&filter.predicate)
-                        .into_iter()
-                        .partition(|condition| Lineage::is_self_contained(condition));
-                    guessed = rest.into_iter().map(guessed_selectivity).product();
-                    LogicalPlan::Filter(
-                        Filter::try_new(conjunction(triable.into_iter().cloned())?, Arc::clone(&filter.input)).ok()?,
-                    )
-                }
-                LogicalPlan::TableScan(scan) => {
-                    limit = scan.fetch.map_or(limit, |fetch| fetch as f64);
-                    let filters =
-                        scan.filters.iter().filter(|filter| Lineage::is_self_contained(filter)).cloned().collect();
-                    LogicalPlan::TableScan(TableScan { fetch: None, filters, ..scan.clone() })
-                }
-                _ => return None,
-            };
-            Lineage::of(&triable)
-        });
-        let rows = match &node.lineage {
-            Some(lineage) => self
-                .facts
-                .table(&lineage.provider)
-                .and_then(|table| Some((table.rows()? * table.selectivity(&lineage.filters) * guessed).min(limit))),
-            None => self.derived_rows(node),
+    #[recursive::recursive]
+    fn visit(&self, plan: LogicalPlan, demand: Demand) -> Result<Rc<Node>> {
+        if let Some(region) = Region::of(&plan, demand.columns)
+            .filter(|region| region.inputs.iter().all(|input| self.is_estimable(input)))
+        {
+            return self.visit_region(region, &plan);
+        }
+        let is_estimated = (demand.rows || matches!(plan, LogicalPlan::Join(_))) && self.is_estimable(&plan);
+        // An aggregate without groups has one row whatever its input.
+        let has_one_row = matches!(&plan, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty());
+        let columns = if let LogicalPlan::Projection(projection) = &plan { columns_read(projection) } else { None };
+        let (demand, mut inputs) =
+            (Demand { rows: is_estimated && !has_one_row, columns: columns.as_ref() }, Vec::new());
+        let plan = plan.map_children(|input| {
+            inputs.push(self.visit(input, demand)?);
+            Ok(Transformed::yes(inputs[inputs.len() - 1].plan.clone()))
+        })?;
+        let visit_subquery = |subquery| Ok(Transformed::yes(self.visit(subquery, Demand::default())?.plan.clone()));
+        let plan = plan.data.map_subqueries(visit_subquery)?.data;
+        let mut node = Node { plan, rows: None, inputs, lineage: None, widths: OnceCell::new() };
+        if is_estimated {
+            self.estimate(&mut node);
+        }
+        Ok(Rc::new(node).with_estimate(self.estimates))
+    }
+
+    fn visit_region(&self, mut region: Region, written: &LogicalPlan) -> Result<Rc<Node>> {
+        drop_implied_conditions(&mut region);
+        let visit = |input: &LogicalPlan| {
+            with_implied_filters(self.visit(input.clone(), Demand { rows: true, columns: None })?, &region)
         };
-        node.rows = rows.map(|rows| rows.max(1.0));
+        let inputs = region.inputs.iter().map(visit).collect::<Result<_>>()?;
+        // A plan made from guesses is thrown away, so it need not be good.
+        let will_be_used = || self.is_last || !self.statistics.has_missing();
+        rebuild(&region, inputs, written.schema(), self.estimates, will_be_used)
+    }
+
+    fn estimate(&self, node: &mut Node) {
+        let below = || node.inputs.first()?.lineage.clone();
+        // Of a scan or a filter, the part that can be tried on sampled rows is, and the rest guessed.
+        let (lineage, guessed, limit) = match &node.plan {
+            LogicalPlan::TableScan(scan) => {
+                let filters =
+                    scan.filters.iter().filter(|filter| Lineage::is_self_contained(filter)).cloned().collect();
+                (Lineage::of_scan(&TableScan { fetch: None, filters, ..scan.clone() }), 1.0, scan.fetch)
+            }
+            LogicalPlan::Filter(filter) => {
+                let (triable, rest): (Vec<_>, Vec<_>) = split_conjunction(&filter.predicate)
+                    .into_iter()
+                    .partition(|condition| Lineage::is_self_contained(condition));
+                let guessed = rest.into_iter().map(guessed_selectivity).product();
+                (below().and_then(|below| below.filtered(&triable)), guessed, None)
+            }
+            other => (below().and_then(|below| below.through(other)), 1.0, None),
+        };
+        let rows = match (&lineage, node.inputs.first()) {
+            (Some(lineage), None) => {
+                sampled_rows(lineage).map(|rows| rows.min(limit.map_or(f64::INFINITY, |limit| limit as f64)))
+            }
+            (Some(lineage), Some(input)) => {
+                input.unsampled_share().zip(sampled_rows(lineage)).map(|(share, rows)| rows * share * guessed)
+            }
+            (None, _) => self.derived_rows(node),
+        };
+        (node.rows, node.lineage) = (rows.map(|rows| rows.max(1.0)), lineage);
     }
 
     fn derived_rows(&self, node: &Node) -> Option<f64> {
@@ -113,7 +150,7 @@ impl Walk<'_> {
             ),
             LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Some(1.0),
             LogicalPlan::Aggregate(aggregate) => {
-                node.inputs[0].distinct_rows(&grouping_set_to_exprlist(&aggregate.group_expr).ok()?, self.facts)
+                node.inputs[0].distinct_rows(&grouping_set_to_exprlist(&aggregate.group_expr).ok()?)
             }
             LogicalPlan::Limit(limit) => match limit.get_fetch_type() {
                 Ok(FetchType::Literal(Some(fetch))) => Some(input()?.min(fetch as f64)),
@@ -131,12 +168,12 @@ impl Walk<'_> {
         let rows = [inputs[0].rows?, inputs[1].rows?];
         let classes = classes(join.on.iter().map(|(left, right)| [(0, left.clone()), (1, right.clone())]));
         let selectivity: f64 = join.filter.iter().flat_map(split_conjunction).map(guessed_selectivity).product();
-        let inner = Graph::new(rows.to_vec(), keys(&classes, inputs, self.facts), vec![(0b11, selectivity)]).rows(0b11);
+        let inner = Graph::new(rows.to_vec(), keys(&classes, inputs), vec![(0b11, selectivity)]).rows(0b11);
         // The rows of one side that find a match.
         let matched = |side: usize| {
             let other_keys: Vec<&Expr> =
                 join.on.iter().map(|(left, right)| if side == 0 { right } else { left }).collect();
-            Some((inner * inputs[1 - side].distinct_share(&other_keys, self.facts)?).min(rows[side]))
+            Some((inner * inputs[1 - side].distinct_share(&other_keys)?).min(rows[side]))
         };
         // Estimates are too rough to promise that an anti join leaves next to nothing.
         let unmatched = |side: usize| Some((rows[side] - matched(side)?).max(0.1 * rows[side]));
@@ -155,12 +192,22 @@ impl Walk<'_> {
     }
 }
 
+/// The rows that pass a lineage's filters.
+fn sampled_rows(lineage: &Lineage) -> Option<f64> {
+    let table = ScanStatistics::of(&lineage.provider)?;
+    Some(table.rows()? * table.selectivity(&lineage.filters))
+}
+
+impl Node {
+    /// The share of its lineage's rows that is left by limits, and by conditions that were guessed.
+    fn unsampled_share(&self) -> Option<f64> {
+        Some((self.rows? / sampled_rows(self.lineage.as_ref()?)?.max(1.0)).min(1.0))
+    }
+}
+
 /// `None` if a subquery might read more.
-fn columns_read(projection: &Projection) -> Option<HashSet<Column>> {
+fn columns_read(projection: &Projection) -> Option<HashSet<usize>> {
     let (schema, exprs) = (projection.input.schema(), &projection.expr);
-    let qualified = |column: &Column| schema.qualified_field_from_column(column).ok().map(Column::from);
-    exprs
-        .iter()
-        .all(Lineage::is_self_contained)
-        .then(|| exprs.iter().flat_map(Expr::column_refs).map(qualified).collect())?
+    let places = exprs.iter().flat_map(Expr::column_refs).map(|column| schema.maybe_index_of_column(column));
+    exprs.iter().all(Lineage::is_self_contained).then(|| places.collect())?
 }

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::physical_plan::{ArrowSource, FileScanConfig, ParquetSource};
+use datafusion::datasource::physical_plan::{ArrowSource, FileScanConfig, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::Expr;
@@ -40,10 +42,20 @@ impl Access {
     /// `filters` are those that the provider applies exactly, such as on partition columns.
     pub async fn new(provider: &dyn TableProvider, filters: &[Expr], session: &dyn Session) -> Result<Self> {
         // Collecting DataFusion's own statistics would read every footer.
-        let mut state = session.as_any().downcast_ref::<SessionState>().cloned();
-        state.iter_mut().for_each(|state| state.config_mut().options_mut().execution.collect_statistics = false);
+        let state = with_changed_config(session, |config| config.execution.collect_statistics = false);
         let session = state.as_ref().map_or(session, |state| state);
         Ok(Self { scan: provider.scan(session, None, filters, None).await? })
+    }
+
+    /// The files of `scan`, a scan of `table`, with all of their columns. It lists nothing.
+    pub async fn of_listed(table: &ListingTable, scan: &Self, session: &dyn Session) -> Result<Self> {
+        let Some(files) = scan.files() else { return Ok(Self { scan: Arc::new(EmptyExec::new(table.schema())) }) };
+        let format = &table.options().format;
+        let source = format.file_source(files.file_source.table_schema().clone());
+        let config = FileScanConfigBuilder::new(files.object_store_url.clone(), source)
+            .with_file_groups(files.file_groups.clone())
+            .with_expr_adapter(files.expr_adapter_factory.clone());
+        Ok(Self { scan: format.create_physical_plan(session, config.build()).await? })
     }
 
     /// The scan's files, if it reads files.
@@ -127,6 +139,16 @@ impl Access {
             Route::Stream => Ok(planned.into_table()),
         }
     }
+}
+
+/// A copy of `session` with other settings. `None` for a kind of session that cannot be copied.
+pub(crate) fn with_changed_config(
+    session: &dyn Session,
+    change: impl FnOnce(&mut ConfigOptions),
+) -> Option<SessionState> {
+    let mut state = session.as_any().downcast_ref::<SessionState>()?.clone();
+    change(state.config_mut().options_mut());
+    Some(state)
 }
 
 /// Whether the scan returns the files' rows as they are, so that reading them directly is the same.

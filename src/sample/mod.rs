@@ -24,11 +24,11 @@ mod strategy;
 mod target;
 mod text;
 
-pub(crate) use access::Access;
+pub(crate) use access::{Access, with_changed_config};
 pub(crate) use cpu::{is_decoding, off_runtime};
 pub(crate) use exchange::{CountedBlock, Received};
-pub(crate) use lineage::Lineage;
-pub(crate) use rows::{representative_rows, system_sample};
+pub(crate) use lineage::{Lineage, any_node};
+pub(crate) use rows::{RowSample, representative_rows, system_sample};
 pub(crate) use sampler::{ColumnReport, Effort, Report, Request, Sampler};
 pub(crate) use source::Table;
 pub(crate) use target::Target;

@@ -31,7 +31,7 @@ fn fit(table: &Table, columns: &[usize], slot: u64) -> Fit {
 pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed: u64) -> Option<Batches> {
     let size = table.source.size()?;
     // Enough blocks that the sample's size is close to what was asked for.
-    let slot = size.units_for((size.rows * share / 32.0).clamp(16.0, 20_000.0));
+    let slot = size.units_for((size.rows * share / 32.0).clamp(1.0, 20_000.0));
     let mut picker = picker(table, size, slot, seed);
     let picks = picker.pick(stream(seed, 1).round(picker.left() as f64 * share));
     let source = Arc::clone(&table.source);
@@ -42,16 +42,33 @@ pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed
     Some(blocks.buffered(8).map_ok(|block| stream::iter(block.batches).map(Ok)).try_flatten().boxed())
 }
 
-/// All rows of a small table, or some tens of thousands from all over a large one.
-pub(crate) async fn representative_rows(table: &Table, columns: &[usize], seed: u64) -> Result<RecordBatch> {
-    const ROWS: f64 = 100_000.0;
+/// What rows are sampled for, which decides how many it takes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum RowSample {
+    /// Some tens of thousands.
+    ForFilters,
+    /// Some hundreds.
+    ForWidths,
+}
+
+/// All rows of a small table, or blocks from all over a large one.
+pub(crate) async fn representative_rows(
+    table: &Table,
+    columns: &[usize],
+    purpose: RowSample,
+    seed: u64,
+) -> Result<RecordBatch> {
+    let (small_table, count, rows) = match purpose {
+        RowSample::ForWidths => (1024.0, 8, 64.0),
+        RowSample::ForFilters if matches!(table.medium, Medium::Memory) => (100_000.0, 512, 64.0),
+        // A Parquet page is decompressed whole, so fewer and longer blocks are the cheaper way there.
+        RowSample::ForFilters => (100_000.0, 12, 4096.0),
+    };
     let schema = Arc::new(table.schema.project(columns)?);
-    let Some(size) = table.source.size().filter(|size| size.rows > ROWS) else {
+    let Some(size) = table.source.size().filter(|size| size.rows > small_table) else {
         let batches: Vec<_> = table.stream(columns.to_vec()).try_collect().await?;
         return Ok(concat_batches(&schema, &batches)?);
     };
-    // A Parquet page is decompressed whole, so fewer and longer blocks are the cheaper way there.
-    let (count, rows) = if matches!(table.medium, Medium::Memory) { (512, 64.0) } else { (12, 4096.0) };
     let slot = size.units_for(rows);
     let read = |range| table.source.read(range, columns, fit(table, columns, slot));
     let blocks =

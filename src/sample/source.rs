@@ -145,6 +145,14 @@ impl Table {
         }
     }
 
+    /// The mean bytes of a column's values once decoded, where footers give them.
+    pub fn value_bytes(&self, column: usize) -> Option<f64> {
+        match &self.medium {
+            Medium::Parquet(parquet) => parquet.value_bytes(column),
+            _ => None,
+        }
+    }
+
     /// Every row of `columns`, which ascend, in the table's order.
     pub fn stream(&self, columns: Vec<usize>) -> Batches {
         Arc::clone(&self.source).stream(columns)

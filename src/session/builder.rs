@@ -4,15 +4,18 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::operator_statistics::{StatisticsProvider, StatisticsRegistry};
 use datafusion::prelude::{SessionConfig, SessionContext};
 
+use super::explain::RedactTableNames;
 use super::planner::NdvPlanner;
-use crate::functions::{TableSamplePlanner, aggregates};
+use crate::functions::{PlanTableSamples, RestoreTableSamples, TableSamplePlanner, aggregates};
 use crate::join_order::{SelectJoinsByEstimates, ShowJoinEstimates};
 use crate::options::NdvOptions;
 use crate::statistics::{Catalog, NdvStatisticsProvider, NdvStatsFunction};
+use crate::workarounds;
 
 /// A session with DataFusion's default features and all of this crate's.
 pub fn session_context() -> SessionContext {
@@ -23,7 +26,7 @@ pub fn session_context() -> SessionContext {
 pub trait NdvBuilderExt {
     /// Adds the SQL functions, the sampled scan, `TABLESAMPLE`, statistics and join ordering.
     ///
-    /// Call it last: it extends the configuration, query planner and physical optimiser that the
+    /// Call it last: it extends the configuration, query planner and optimisers that the
     /// builder has by then, and setting any of them afterwards would replace its work.
     ///
     /// ```
@@ -51,12 +54,10 @@ impl NdvBuilderExt for SessionStateBuilder {
             return self;
         }
         let host = self.query_planner().take();
-        self.relation_planners().get_or_insert_default().push(Arc::new(TableSamplePlanner));
-        for rule in &mut self.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new).rules {
-            if rule.name() == "join_selection" {
-                *rule = Arc::new(SelectJoinsByEstimates(Arc::clone(rule)));
-            }
-        }
+        let relation_planners = self.relation_planners().get_or_insert_default();
+        relation_planners.extend([Arc::new(TableSamplePlanner) as _, Arc::new(RedactTableNames) as _]);
+        extend_logical_rules(self.optimizer().get_or_insert_with(Optimizer::new));
+        extend_physical_rules(self.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new));
         let registry = match statistics_providers(&self) {
             Some(providers) => {
                 StatisticsRegistry::with_providers([providers, vec![Arc::new(NdvStatisticsProvider)]].concat())
@@ -71,6 +72,20 @@ impl NdvBuilderExt for SessionStateBuilder {
             .with_physical_optimizer_rule(Arc::new(ShowJoinEstimates))
             .with_query_planner(Arc::new(NdvPlanner { host }))
     }
+}
+
+fn extend_logical_rules(Optimizer { rules }: &mut Optimizer) {
+    let place = rules.iter().position(|rule| rule.name() == "push_down_filter").unwrap_or(rules.len());
+    rules.insert(place, Arc::new(RestoreTableSamples));
+}
+
+fn extend_physical_rules(PhysicalOptimizer { rules }: &mut PhysicalOptimizer) {
+    *rules = rules.drain(..).map(workarounds::guarded).collect();
+    match rules.iter_mut().find(|rule| rule.name() == "join_selection") {
+        Some(rule) => *rule = Arc::new(SelectJoinsByEstimates(Some(Arc::clone(rule)))),
+        None => rules.insert(0, Arc::new(SelectJoinsByEstimates(None))),
+    }
+    rules.insert(0, Arc::new(PlanTableSamples));
 }
 
 /// The builder has no getter for its registry, so that is read from a copy built with little else.

@@ -2,10 +2,11 @@
 
 use datafusion::common::Result;
 use datafusion::prelude::{DataFrame, SessionContext};
-use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::{FutureExt, TryFutureExt};
 
-use crate::statistics::{ColumnNdv, Statement, analyze_plan, analyze_table, find_named};
+use crate::secrets::redact_error;
+use crate::statistics::{ColumnNdv, Statement, analyze_plan, analyze_table, find_named, sql_dialect};
 
 /// Statistics for a session from [`session_context`](crate::session_context) or
 /// [`with_ndv`](crate::NdvBuilderExt::with_ndv).
@@ -42,14 +43,17 @@ pub trait NdvContextExt {
 impl NdvContextExt for SessionContext {
     fn analyze<'a>(&'a self, table: &'a str) -> BoxFuture<'a, Result<Vec<ColumnNdv>>> {
         let state = self.state();
-        async move { analyze_table(&find_named(table, &state).await?, Vec::new(), &state).await }.boxed()
+        let analysis = async move { analyze_table(&find_named(table, &state).await?, Vec::new(), &state).await };
+        analysis.map_err(redact_error).boxed()
     }
 
     fn ndv_sql<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<DataFrame>> {
-        match Statement::parse(sql) {
+        let dialect = sql_dialect(self.state_ref().read().config_options());
+        let frame = match Statement::parse(sql, dialect.as_ref()) {
             Some(statement) => async move { self.read_batch(statement?.run(&self.state()).await?) }.boxed(),
             None => self.sql(sql).boxed(),
-        }
+        };
+        frame.map_err(redact_error).boxed()
     }
 }
 
@@ -66,6 +70,6 @@ pub trait NdvDataFrameExt {
 impl NdvDataFrameExt for DataFrame {
     fn analyze(self) -> BoxFuture<'static, Result<Vec<ColumnNdv>>> {
         let (state, plan) = self.into_parts();
-        async move { analyze_plan(&plan, &state).await }.boxed()
+        async move { analyze_plan(&plan, &state).await.map_err(redact_error) }.boxed()
     }
 }

@@ -2,6 +2,7 @@
 
 mod builder;
 mod context;
+mod explain;
 mod planner;
 
 pub use builder::{NdvBuilderExt, session_context};

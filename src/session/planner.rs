@@ -9,14 +9,17 @@ use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{ExplainFormat, LogicalPlan, WriteOp};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
-use crate::functions::plan_aggregates;
-use crate::join_order::{JoinEstimates, has_joins, reorder};
+use super::explain::tidy_explanation;
+use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
+use crate::join_order::{Estimates, has_joins_to_order, reorder, without_estimates};
 use crate::options::NdvOptions;
-use crate::statistics::{Catalog, Facts, publish_to_scans};
+use crate::sample::{any_node, with_changed_config};
+use crate::secrets::{redact, redact_error};
+use crate::statistics::{QueryStatistics, StatisticsSession};
 
 #[derive(Debug)]
 pub(super) struct NdvPlanner {
@@ -29,28 +32,57 @@ impl NdvPlanner {
         (planner as &dyn Any).is::<Self>()
     }
 
+    async fn plan_statement(&self, statement: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let (query, estimates) = match statement {
+            LogicalPlan::Explain(explain) if !explain.logical_optimization_succeeded => {
+                return self.plan_query(statement, explain.plan.as_ref().clone(), session).await;
+            }
+            LogicalPlan::Explain(explain) => (explain.plan.as_ref(), Estimates::Shown),
+            LogicalPlan::Analyze(analyze) => (analyze.input.as_ref(), Estimates::Shown),
+            query => (query, Estimates::Hidden),
+        };
+        let one_thread = needs_one_thread(query)?
+            .then(|| with_changed_config(session, |config| config.execution.target_partitions = 1));
+        let session = one_thread.iter().flatten().next().map_or(session, |state| state);
+        let options = NdvOptions::of(session.config_options());
+        let query = plan_aggregates(lower_table_samples(query.clone())?, session, &options).await?;
+        // Statistics change a query's speed and never its result, so no fault of theirs may fail it.
+        let informed = with_statistics(&query, estimates, session).await.unwrap_or_else(|error| {
+            log::warn!("planning without statistics: {}", redact(&error.message()));
+            None
+        });
+        let Some(informed) = informed else { return self.plan_query(statement, query, session).await };
+        match self.plan_query(statement, informed, session).await {
+            Err(_) if !any_node(&query, may_act_while_planned)? => {
+                let written = self.plan_query(statement, query, session).await?;
+                log::warn!("planning without statistics: DataFusion refused the plan that they led to");
+                Ok(written)
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Plans `query`, in the place that it has in `statement`.
-    async fn plan(
+    async fn plan_query(
         &self,
         statement: &LogicalPlan,
         query: LogicalPlan,
-        estimates: JoinEstimates,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut statement = statement.clone();
-        let is_explained = matches!(statement, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
         match &mut statement {
-            LogicalPlan::Explain(explain) => explain.plan = Arc::new(query),
+            LogicalPlan::Explain(explain) => {
+                let is_physical = matches!(explain.explain_format, ExplainFormat::Indent | ExplainFormat::Tree);
+                explain.plan = Arc::new(if is_physical { query } else { without_estimates(query)? });
+            }
             LogicalPlan::Analyze(analyze) => analyze.input = Arc::new(query),
             other => *other = query,
         }
-        let planning = async {
-            match &self.host {
-                Some(host) => host.create_physical_plan(&statement, session).await,
-                None => DefaultPhysicalPlanner::default().create_physical_plan(&statement, session).await,
-            }
+        let plan = match &self.host {
+            Some(host) => host.create_physical_plan(&statement, session).await?,
+            None => DefaultPhysicalPlanner::default().create_physical_plan(&statement, session).await?,
         };
-        estimates.guide(is_explained, planning).await
+        tidy_explanation(plan, &statement)
     }
 }
 
@@ -61,51 +93,44 @@ impl QueryPlanner for NdvPlanner {
         statement: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let query = match statement {
-            LogicalPlan::Explain(explain) if !explain.logical_optimization_succeeded => {
-                return self.plan(statement, explain.plan.as_ref().clone(), JoinEstimates::default(), session).await;
-            }
-            LogicalPlan::Explain(explain) => explain.plan.as_ref(),
-            LogicalPlan::Analyze(analyze) => analyze.input.as_ref(),
-            query => query,
-        };
-        let options = NdvOptions::of(session.config_options());
-        let query = plan_aggregates(query.clone(), session, &options).await?;
-        // Statistics change a query's speed and never its result, so no fault of theirs may fail it.
-        match with_statistics(&query, session, &options).await {
-            Ok(None) => {}
-            Ok(Some((informed, estimates))) => match self.plan(statement, informed, estimates, session).await {
-                Ok(plan) => return Ok(plan),
-                Err(error) => {
-                    let plain = self.plan(statement, query, JoinEstimates::default(), session).await;
-                    return plain.inspect(|_| log::warn!("planning without statistics: {}", error.strip_backtrace()));
-                }
-            },
-            Err(error) => log::warn!("planning without statistics, as sampling failed: {}", error.strip_backtrace()),
-        }
-        self.plan(statement, query, JoinEstimates::default(), session).await
+        self.plan_statement(statement, session).await.map_err(redact_error)
     }
+}
+
+/// A memory table is updated while its `UPDATE` is planned, and a host's nodes and writes may do as much.
+fn may_act_while_planned(node: &LogicalPlan) -> bool {
+    use LogicalPlan::{Copy, Ddl, Dml, Extension, Statement};
+    matches!(node, Dml(_) | Copy(_) | Ddl(_) | Statement(_) | Extension(_))
 }
 
 /// `None` if there are no statistics to use.
 async fn with_statistics(
     query: &LogicalPlan,
+    estimates: Estimates,
     session: &dyn Session,
-    options: &NdvOptions,
-) -> Result<Option<(LogicalPlan, JoinEstimates)>> {
-    let Ok(catalog) = Catalog::of(session) else { return Ok(None) };
-    let reorders = options.join_reordering && session.config_options().optimizer.join_reordering && has_joins(query)?;
-    let facts = Facts::of(query, reorders, session, &catalog, options).await?;
+) -> Result<Option<LogicalPlan>> {
+    let Ok(context) = StatisticsSession::of(session) else { return Ok(None) };
+    let informed = match query {
+        // DataFusion reads the conditions and the assignments of these off their plans' shape.
+        LogicalPlan::Dml(write) if !matches!(write.op, WriteOp::Insert(_) | WriteOp::Ctas) => Ok(None),
+        _ => attach_and_reorder(query, estimates, &context).await,
+    };
     if let LogicalPlan::Dml(write) = query {
-        source_as_provider(&write.target).iter().for_each(|table| catalog.note_write(table));
+        source_as_provider(&write.target).iter().for_each(|table| context.catalog.note_write(table));
     }
-    if facts.is_empty() {
+    informed
+}
+
+async fn attach_and_reorder(
+    query: &LogicalPlan,
+    estimates: Estimates,
+    context: &StatisticsSession<'_>,
+) -> Result<Option<LogicalPlan>> {
+    let is_allowed = context.options.join_reordering && context.session.config_options().optimizer.join_reordering;
+    let reorders = is_allowed && has_joins_to_order(query)?;
+    let (query, statistics) = QueryStatistics::attach(query.clone(), reorders, context).await?;
+    if statistics.is_empty() {
         return Ok(None);
     }
-    let (query, estimates) = if reorders {
-        reorder(query, &facts, session, &catalog, options).await?
-    } else {
-        (query.clone(), JoinEstimates::default())
-    };
-    Ok(Some((publish_to_scans(query, &facts)?, estimates)))
+    Ok(Some(if reorders { reorder(&query, &statistics, estimates, context).await? } else { query }))
 }

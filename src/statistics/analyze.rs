@@ -11,9 +11,9 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlanProperties;
 
-use super::Catalog;
+use super::catalog::StatisticsSession;
 use super::entry::Entry;
-use super::snapshot::{Relist, Snapshot};
+use super::version::{Listing, Snapshot};
 use crate::estimator::Estimate;
 use crate::options::NdvOptions;
 use crate::sample::{Access, Effort, Lineage, Report, Request, Target};
@@ -81,13 +81,11 @@ pub(crate) async fn analyze_table(
     groups: Vec<Vec<usize>>,
     session: &dyn Session,
 ) -> Result<Vec<ColumnNdv>> {
-    let (catalog, options, schema) =
-        (Catalog::of(session)?, NdvOptions::of(session.config_options()), provider.schema());
+    let (context, schema) = (StatisticsSession::of(session)?, provider.schema());
     let groups = if groups.is_empty() { every_column(&schema) } else { groups };
-    let known = catalog.table(provider);
-    let _collecting = known.collecting.lock().await;
-    let snapshot = Snapshot::of(provider, Relist::AllFolders, session, &catalog).await?;
-    known.derived(&snapshot);
+    let table = context.catalog.table(provider);
+    let _collecting = table.collecting.lock().await;
+    let snapshot = Snapshot::of(provider, Listing::Fresh, &context).await?;
     let report = match (snapshot.access, provider.get_logical_plan()) {
         (Some(access), _) => sample(&access, request(&schema, &groups, Effort::Budget), session).await?,
         (None, Some(view)) => sample_plan(&view, &groups, session).await?,
@@ -100,8 +98,8 @@ pub(crate) async fn analyze_table(
             .await?
         }
     };
-    let entries = entries(known.location(), &snapshot.version, &schema, &groups, &report);
-    known.save(&entries, &options, session).await?;
+    let entries = entries(table.location(), &snapshot.version, &schema, &groups, &report);
+    table.save(&entries, &context).await?;
     Ok(entries.into_iter().map(ColumnNdv::from).collect())
 }
 
@@ -109,7 +107,7 @@ pub(crate) async fn analyze_table(
 pub(crate) async fn analyze_plan(plan: &LogicalPlan, session: &dyn Session) -> Result<Vec<ColumnNdv>> {
     if let LogicalPlan::TableScan(scan) = plan
         && (scan.projection.is_none() && scan.filters.is_empty() && scan.fetch.is_none())
-        && let (Ok(provider), Ok(_)) = (source_as_provider(&scan.source), Catalog::of(session))
+        && let (Ok(provider), Ok(_)) = (source_as_provider(&scan.source), StatisticsSession::of(session))
     {
         return analyze_table(&provider, Vec::new(), session).await;
     }
@@ -134,11 +132,13 @@ async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Se
     let optimized = session.optimize(plan)?;
     if let Some(lineage) = Lineage::of(&optimized)
         .filter(|lineage| lineage.provider.is::<ListingTable>() || lineage.provider.is::<MemTable>())
+        && let Some(columns) =
+            (0..plan.schema().fields().len()).map(|index| lineage.column(index)).collect::<Option<Vec<_>>>()
     {
         let (listing_filters, row_filters) = lineage.split_filters()?;
         let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
         let target = |group: &Vec<usize>| {
-            Ok(Target(group.iter().map(|&column| compile(lineage.column(column).clone())).collect::<Result<_>>()?))
+            Ok(Target(group.iter().map(|&column| compile(columns[column].clone())).collect::<Result<_>>()?))
         };
         let (targets, filter) =
             (groups.iter().map(target).collect::<Result<_>>()?, conjunction(row_filters).map(compile).transpose()?);

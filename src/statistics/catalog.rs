@@ -7,25 +7,77 @@ use std::sync::{Arc, Weak};
 use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::datasource::MemTable;
+use datafusion::datasource::listing::ListingTable;
 use datafusion::logical_expr::Expr;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
+use url::Position;
 
 use super::bounded::Bounded;
 use super::entry::Entry;
-use super::snapshot::{Snapshot, TableKey};
 use super::store::{Store, file_name};
 use crate::options::NdvOptions;
+use crate::secrets::redact;
 
 const MOST_TABLES: usize = 4096;
-const MOST_FILTERS_PER_TABLE: usize = 512;
+/// Each choice of partitions is a version of its own.
+const MOST_VERSIONS_PER_TABLE: usize = 32;
+const MOST_PROBES_PER_VERSION: usize = 4096;
 const MOST_SAMPLED_BYTES: usize = 64 << 20;
+
+/// A number that this process never gives out twice.
+fn unique_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+/// A session, with its statistics and its settings.
+pub(crate) struct StatisticsSession<'a> {
+    pub session: &'a dyn Session,
+    pub catalog: Arc<Catalog>,
+    pub options: NdvOptions,
+}
+
+impl<'a> StatisticsSession<'a> {
+    pub fn of(session: &'a dyn Session) -> Result<Self> {
+        let catalog = session.config().get_extension().ok_or_else(|| {
+            plan_datafusion_err!(
+                "this session keeps no statistics; build it with datafusion_ndv::session_context() or with_ndv()"
+            )
+        })?;
+        Ok(Self { session, catalog, options: NdvOptions::of(session.config_options()) })
+    }
+}
+
+/// Names a table across queries, whatever SQL calls it.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+enum TableKey {
+    /// Where its files are. Only these tables can be found again by another process.
+    Location(String),
+    /// The provider's address.
+    Provider(usize),
+}
+
+impl TableKey {
+    fn of(provider: &Arc<dyn TableProvider>) -> Self {
+        let Some(listing) = provider.downcast_ref::<ListingTable>() else {
+            return Self::Provider(Arc::as_ptr(provider).addr());
+        };
+        let locations = listing.table_paths().iter().map(|path| {
+            // Without the URL's user, password and query, which may be secrets.
+            let (url, glob) = (path.get_url(), path.get_glob().as_ref().map_or("", |glob| glob.as_str()));
+            format!("{}://{}{glob}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])
+        });
+        Self::Location(locations.collect::<Vec<_>>().join(","))
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Catalog {
-    tables: Mutex<Bounded<TableKey, Arc<Known>>>,
-    /// Rows to try filters on, by the data's version and the columns. They are never stored.
-    pub(super) sampled_rows: Mutex<Bounded<(String, Vec<usize>), RecordBatch>>,
+    tables: Mutex<Bounded<TableKey, Arc<TableStatistics>>>,
+    /// Rows to try filters on, by [`CachedProbes::id`] and the columns. They are never stored.
+    pub(super) sampled_rows: Mutex<Bounded<(u64, Vec<usize>), RecordBatch>>,
 }
 
 impl Default for Catalog {
@@ -38,58 +90,70 @@ impl Default for Catalog {
 }
 
 impl Catalog {
-    pub fn of(session: &dyn Session) -> Result<Arc<Self>> {
-        let catalog = session.config().get_extension();
-        catalog.ok_or_else(|| {
-            plan_datafusion_err!(
-                "this session keeps no statistics; build it with datafusion_ndv::session_context() or with_ndv()"
-            )
-        })
-    }
-
-    pub(super) fn find(&self, provider: &Arc<dyn TableProvider>) -> Option<Arc<Known>> {
+    pub(super) fn find(&self, provider: &Arc<dyn TableProvider>) -> Option<Arc<TableStatistics>> {
         self.tables.lock().get(&TableKey::of(provider))
     }
 
-    pub(super) fn table(&self, provider: &Arc<dyn TableProvider>) -> Arc<Known> {
+    pub(super) fn table(&self, provider: &Arc<dyn TableProvider>) -> Arc<TableStatistics> {
         let (key, mut tables) = (TableKey::of(provider), self.tables.lock());
         tables.get(&key).unwrap_or_else(|| {
-            let known = Arc::new(Known {
+            let table = Arc::new(TableStatistics {
                 key: key.clone(),
                 _address: Arc::downgrade(provider),
-                writes: AtomicU64::new(0),
+                generation: Mutex::new(Generation::new(&[])),
                 collecting: tokio::sync::Mutex::new(()),
                 stored: Mutex::default(),
-                derived: Mutex::default(),
+                probes: Mutex::new(Bounded::new(MOST_VERSIONS_PER_TABLE)),
             });
-            tables.insert(key, Arc::clone(&known), 1);
-            known
+            tables.insert(key, Arc::clone(&table), 1);
+            table
         })
     }
 
     /// Makes the statistics stale for a table whose data cannot be seen to change.
     pub fn note_write(&self, provider: &Arc<dyn TableProvider>) {
-        if let Some(known) = self.find(provider) {
-            known.writes.fetch_add(1, Ordering::Relaxed);
+        if let Some(table) = self.find(provider).filter(|_| !provider.is::<MemTable>()) {
+            *table.generation.lock() = Generation::new(&[]);
         }
-    }
-
-    pub(super) fn writes_to(&self, provider: &Arc<dyn TableProvider>) -> u64 {
-        self.find(provider).map_or(0, |known| known.writes.load(Ordering::Relaxed))
     }
 }
 
-/// One table's statistics.
 #[derive(Debug)]
-pub(super) struct Known {
+pub(super) struct TableStatistics {
     key: TableKey,
     /// Keeps another provider from taking the address in `key`.
     _address: Weak<dyn TableProvider>,
-    writes: AtomicU64,
+    generation: Mutex<Generation>,
     /// Held while sampling, so that concurrent queries sample a table once.
     pub collecting: tokio::sync::Mutex<()>,
     stored: Mutex<Stored>,
-    derived: Mutex<Option<Arc<Derived>>>,
+    /// By version.
+    probes: Mutex<Bounded<String, Arc<CachedProbes>>>,
+}
+
+/// The time between two changes of a table that has no files to show them.
+#[derive(Debug)]
+struct Generation {
+    number: u64,
+    rows: usize,
+    /// A memory table's arrays. While these references live, no others can have their addresses.
+    arrays: Vec<Weak<dyn Array>>,
+}
+
+impl Generation {
+    fn new(batches: &[RecordBatch]) -> Self {
+        Self {
+            number: unique_number(),
+            rows: batches.iter().map(RecordBatch::num_rows).sum(),
+            arrays: batches.iter().flat_map(RecordBatch::columns).map(Arc::downgrade).collect(),
+        }
+    }
+
+    fn holds(&self, batches: &[RecordBatch]) -> bool {
+        let addresses = batches.iter().flat_map(RecordBatch::columns).map(|array| Arc::as_ptr(array).addr());
+        self.rows == batches.iter().map(RecordBatch::num_rows).sum::<usize>()
+            && addresses.eq(self.arrays.iter().map(|array| array.as_ptr().addr()))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -103,31 +167,49 @@ struct Stored {
 /// What the planner has worked out about one version of the data. It holds row values, so it
 /// stays in memory.
 #[derive(Debug)]
-pub(super) struct Derived {
-    version: String,
-    _arrays: Vec<Weak<dyn Array>>,
+pub(super) struct CachedProbes {
+    pub id: u64,
     pub rows: Mutex<Option<f64>>,
+    /// NDVs, if the version is of only some of the table's files.
+    pub entries: Mutex<HashMap<Vec<String>, Entry>>,
     pub key_ranges: Mutex<HashMap<usize, Option<(i64, i64)>>>,
     pub selectivities: Mutex<Bounded<Vec<Expr>, f64>>,
+    pub widths: Mutex<Bounded<Expr, Option<f64>>>,
 }
 
-impl Known {
+impl TableStatistics {
     pub fn location(&self) -> &str {
         if let TableKey::Location(location) = &self.key { location } else { "" }
     }
 
-    pub fn derived(&self, snapshot: &Snapshot) -> Arc<Derived> {
-        let mut derived = self.derived.lock();
-        derived.take_if(|derived| derived.version != snapshot.version);
-        Arc::clone(derived.get_or_insert_with(|| {
-            Arc::new(Derived {
-                version: snapshot.version.clone(),
-                _arrays: snapshot.arrays.clone(),
+    /// A number that changes with each write that the session plans.
+    pub fn generation(&self) -> u64 {
+        self.generation.lock().number
+    }
+
+    /// A number that changes whenever a memory table's `batches` do, and never comes back.
+    pub fn generation_of(&self, batches: &[RecordBatch]) -> u64 {
+        let mut generation = self.generation.lock();
+        if !generation.holds(batches) {
+            *generation = Generation::new(batches);
+        }
+        generation.number
+    }
+
+    pub fn probes(&self, version: &str) -> Arc<CachedProbes> {
+        let (version, mut by_version) = (version.to_string(), self.probes.lock());
+        by_version.get(&version).unwrap_or_else(|| {
+            let probes = Arc::new(CachedProbes {
+                id: unique_number(),
                 rows: Mutex::default(),
+                entries: Mutex::default(),
                 key_ranges: Mutex::default(),
-                selectivities: Mutex::new(Bounded::new(MOST_FILTERS_PER_TABLE)),
-            })
-        }))
+                selectivities: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
+                widths: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
+            });
+            by_version.insert(version, Arc::clone(&probes), 1);
+            probes
+        })
     }
 
     pub fn entries(&self) -> Vec<Entry> {
@@ -150,18 +232,24 @@ impl Known {
         !stored.entries.is_empty() || !stored.damaged_files.is_empty()
     }
 
-    fn store(&self, options: &NdvOptions, session: &dyn Session) -> Result<Option<Store>> {
-        let catalog = options.catalog.as_ref().filter(|_| matches!(self.key, TableKey::Location(_)));
-        catalog.map(|catalog| Store::new(catalog, self.location(), session.runtime_env())).transpose()
+    fn store(&self, context: &StatisticsSession) -> Result<Option<Store>> {
+        let catalog = context.options.catalog.as_ref().filter(|_| matches!(self.key, TableKey::Location(_)));
+        catalog.map(|catalog| Store::new(catalog, self.location(), context.session.runtime_env())).transpose()
     }
 
-    pub fn has_loaded(&self, options: &NdvOptions) -> bool {
-        options.catalog.is_none() || self.stored.lock().loaded_from == options.catalog
+    pub fn has_loaded(&self, context: &StatisticsSession) -> bool {
+        context.options.catalog.is_none() || self.stored.lock().loaded_from == context.options.catalog
+    }
+
+    pub async fn load_or_warn(&self, context: &StatisticsSession<'_>) {
+        if let Err(error) = self.load(context).await {
+            log::warn!("cannot read the statistics catalog: {}", redact(&error.strip_backtrace()));
+        }
     }
 
     /// Takes up what other processes have stored. The later of two entries for a column wins.
-    pub async fn load(&self, options: &NdvOptions, session: &dyn Session) -> Result<()> {
-        let Some(store) = self.store(options, session)? else { return Ok(()) };
+    pub async fn load(&self, context: &StatisticsSession<'_>) -> Result<()> {
+        let Some(store) = self.store(context)? else { return Ok(()) };
         let loaded = store.load().await?;
         let stored = &mut *self.stored.lock();
         for entry in loaded.entries {
@@ -169,14 +257,14 @@ impl Known {
                 stored.entries.insert(entry.columns.clone(), entry);
             }
         }
-        (stored.damaged_files, stored.loaded_from) = (loaded.damaged, options.catalog.clone());
+        (stored.damaged_files, stored.loaded_from) = (loaded.damaged, context.options.catalog.clone());
         Ok(())
     }
 
     /// The entries are kept in memory even if storing them fails.
-    pub async fn save(&self, entries: &[Entry], options: &NdvOptions, session: &dyn Session) -> Result<()> {
+    pub async fn save(&self, entries: &[Entry], context: &StatisticsSession<'_>) -> Result<()> {
         self.stored.lock().entries.extend(entries.iter().map(|entry| (entry.columns.clone(), entry.clone())));
-        if let Some(store) = self.store(options, session)? {
+        if let Some(store) = self.store(context)? {
             for some in entries.chunks(32) {
                 try_join_all(some.iter().map(|entry| store.save(entry))).await?;
             }

@@ -1,8 +1,10 @@
 //! A plan node that changes nothing but the statistics of its input.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, internal_err};
@@ -13,38 +15,91 @@ use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdo
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
-use super::scans::Published;
+/// A table's rows, and its NDVs by column name.
+#[derive(Debug, Clone)]
+pub(super) struct Published {
+    pub rows: usize,
+    pub ndvs: HashMap<String, usize>,
+}
+
+impl Published {
+    /// Fills in what `statistics` does not know exactly. NDVs are always `Inexact`: DataFusion
+    /// would take an exact one as the answer to `COUNT(DISTINCT)`.
+    pub fn apply(&self, mut statistics: Statistics, schema: &Schema) -> Statistics {
+        if statistics.num_rows == Precision::Absent {
+            statistics.num_rows = Precision::Inexact(self.rows);
+        }
+        let rows = statistics.num_rows.get_value().copied().unwrap_or(usize::MAX);
+        for (field, column) in schema.fields().iter().zip(&mut statistics.column_statistics) {
+            if let Some(&ndv) = self.ndvs.get(field.name()).filter(|_| column.distinct_count.is_exact() != Some(true)) {
+                column.distinct_count = Precision::Inexact(ndv.min(rows));
+            }
+        }
+        statistics
+    }
+}
+
+/// The estimated size of a node's output.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Size {
+    pub rows: u64,
+    pub bytes: u64,
+}
+
+impl Size {
+    pub fn new(rows: f64, bytes: f64) -> Self {
+        // Stock operators add these up as integers.
+        Self { rows: rows.min(1e18).round() as u64, bytes: bytes.min(1e18) as u64 }
+    }
+}
 
 #[derive(Debug, Clone)]
 enum Estimated {
     /// Added to what the scan says of itself.
     Scan(Published),
     /// In place of anything that the input says.
-    Rows(f64),
+    Size(Size),
+    /// The rows of each join beneath, inputs first, on their way to `EXPLAIN`.
+    Joins(Vec<Option<Size>>),
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct EstimatedExec {
     pub input: Arc<dyn ExecutionPlan>,
+    /// The schema of the input that it was made for.
+    pub first_schema: SchemaRef,
     estimated: Estimated,
 }
 
 impl EstimatedExec {
+    fn new(input: Arc<dyn ExecutionPlan>, estimated: Estimated) -> Self {
+        Self { first_schema: input.schema(), input, estimated }
+    }
+
     pub(super) fn of_scan(input: Arc<dyn ExecutionPlan>, published: Published) -> Self {
-        Self { input, estimated: Estimated::Scan(published) }
+        Self::new(input, Estimated::Scan(published))
     }
 
-    pub fn with_rows(input: Arc<dyn ExecutionPlan>, rows: f64) -> Arc<dyn ExecutionPlan> {
-        Arc::new(Self { input, estimated: Estimated::Rows(rows) })
+    pub fn with_size(input: Arc<dyn ExecutionPlan>, size: Size) -> Arc<dyn ExecutionPlan> {
+        Arc::new(Self::new(input, Estimated::Size(size)))
     }
 
-    /// The rows given to [`Self::with_rows`].
-    pub fn rows(&self) -> Option<f64> {
-        if let Estimated::Rows(rows) = self.estimated { Some(rows) } else { None }
+    pub fn with_joins(input: Arc<dyn ExecutionPlan>, joins: Vec<Option<Size>>) -> Arc<dyn ExecutionPlan> {
+        Arc::new(Self::new(input, Estimated::Joins(joins)))
+    }
+
+    /// What was given to [`Self::with_size`].
+    pub fn size(&self) -> Option<Size> {
+        if let Estimated::Size(size) = self.estimated { Some(size) } else { None }
+    }
+
+    /// What was given to [`Self::with_joins`].
+    pub fn joins(&self) -> Option<&[Option<Size>]> {
+        if let Estimated::Joins(joins) = &self.estimated { Some(joins) } else { None }
     }
 
     fn over(&self, input: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
-        Arc::new(Self { input, estimated: self.estimated.clone() })
+        Arc::new(Self { input, ..self.clone() })
     }
 }
 
@@ -55,8 +110,8 @@ impl DisplayAs for EstimatedExec {
         }
         match &self.estimated {
             Estimated::Scan(published) => write!(f, "table_rows={}", published.rows),
-            Estimated::Rows(rows) if *rows < 1e15 => write!(f, "estimated_rows={rows:.0}"),
-            Estimated::Rows(rows) => write!(f, "estimated_rows={rows:.2e}"),
+            Estimated::Size(size) => write!(f, "estimated_rows={}", size.rows),
+            Estimated::Joins(joins) => write!(f, "joins={}", joins.len()),
         }
     }
 }
@@ -91,7 +146,7 @@ impl ExecutionPlan for EstimatedExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        vec![if self.rows().is_some() { ChildStats::Skip } else { ChildStats::At(partition) }]
+        vec![if self.size().is_some() { ChildStats::Skip } else { ChildStats::At(partition) }]
     }
 
     fn statistics_from_inputs(
@@ -101,10 +156,11 @@ impl ExecutionPlan for EstimatedExec {
     ) -> Result<Arc<Statistics>> {
         Ok(match (&self.estimated, arguments.partition()) {
             (Estimated::Scan(published), None) => Arc::new(published.apply(inputs[0].as_ref().clone(), &self.schema())),
-            (Estimated::Scan(_), Some(_)) => Arc::clone(&inputs[0]),
-            // Stock operators multiply row counts as integers.
-            (Estimated::Rows(rows), _) => Arc::new(
-                Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows.min(1e18) as usize)),
+            (Estimated::Scan(_) | Estimated::Joins(_), _) => Arc::clone(&inputs[0]),
+            (Estimated::Size(size), _) => Arc::new(
+                Statistics::new_unknown(&self.schema())
+                    .with_num_rows(Precision::Inexact(size.rows as usize))
+                    .with_total_byte_size(Precision::Inexact(size.bytes as usize)),
             ),
         })
     }

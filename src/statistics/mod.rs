@@ -1,30 +1,31 @@
 //! Statistics: collecting them, keeping them, and handing them to DataFusion.
 //!
-//! A [`Snapshot`] says which table this is and what data it holds now. The [`Catalog`] keeps an
-//! [`Entry`] for each analysed column, and [`Facts`] is one query's view of them.
+//! The [`Catalog`] keeps an `Entry` for each analysed column, and `version` says whether that still
+//! describes the table. [`QueryStatistics`] is what one query knows of the rows that it scans.
 
 mod analyze;
 mod bounded;
 mod catalog;
 mod entry;
 mod estimated_exec;
-mod facts;
+mod planned_scan;
 mod probe;
 mod provider;
-mod scans;
+mod query;
+mod scan;
 mod show;
-mod snapshot;
 mod statement;
 mod store;
+mod version;
 
 pub use analyze::ColumnNdv;
 pub(crate) use analyze::{analyze_plan, analyze_table};
-pub(crate) use catalog::Catalog;
-pub(crate) use estimated_exec::EstimatedExec;
-pub(crate) use facts::{ColumnFacts, Facts, TableFacts};
+pub(crate) use catalog::{Catalog, StatisticsSession};
+pub(crate) use estimated_exec::{EstimatedExec, Size};
 pub(crate) use provider::NdvStatisticsProvider;
-pub(crate) use scans::publish_to_scans;
+pub(crate) use query::QueryStatistics;
+pub(crate) use scan::{Domain, ScanStatistics, width_by_type};
 pub(crate) use show::{NdvStatsFunction, find_named};
-pub(crate) use statement::Statement;
+pub(crate) use statement::{Statement, sql_dialect};
 #[cfg(feature = "ballista")]
-pub(crate) use {show::NdvStats, snapshot::scanned_tables};
+pub(crate) use {show::NdvStats, version::scanned_tables};

@@ -2,38 +2,62 @@
 
 use std::collections::BTreeSet;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::filter::batch_filter;
 
-use super::Catalog;
-use super::facts::UNKNOWN_SELECTIVITY;
+use super::catalog::StatisticsSession;
 use crate::profile::non_null_keys;
-use crate::sample::{Access, Lineage, Table, off_runtime, representative_rows};
+use crate::sample::{Access, RowSample, Table, off_runtime, representative_rows};
+
+/// DataFusion's own guess for a filter.
+pub(super) const UNKNOWN_SELECTIVITY: f64 = 0.2;
+
+/// What a string takes beside its bytes.
+const VIEW_BYTES: f64 = 16.0;
 
 pub(super) struct Probe<'a> {
-    pub provider: &'a dyn TableProvider,
     pub table: &'a Table,
     pub access: &'a Access,
-    pub version: &'a str,
-    pub seed: u64,
-    pub session: &'a dyn Session,
-    pub catalog: &'a Catalog,
+    /// Names this version of the table among the catalog's sampled rows.
+    pub cache_id: u64,
+    pub context: &'a StatisticsSession<'a>,
 }
 
 impl Probe<'_> {
     async fn rows(&self, columns: Vec<usize>) -> Result<RecordBatch> {
-        let key = (self.version.to_string(), columns);
-        if let Some(rows) = self.catalog.sampled_rows.lock().get(&key) {
+        let (key, cache) = ((self.cache_id, columns), &self.context.catalog.sampled_rows);
+        if let Some(rows) = cache.lock().get(&key) {
             return Ok(rows);
         }
-        let rows = representative_rows(self.table, &key.1, self.seed).await?;
-        self.catalog.sampled_rows.lock().insert(key, rows.clone(), rows.get_array_memory_size() + 256);
+        let rows = representative_rows(self.table, &key.1, RowSample::ForFilters, self.context.options.seed).await?;
+        cache.lock().insert(key, rows.clone(), rows.get_array_memory_size() + 256);
         Ok(rows)
+    }
+
+    /// The table's columns that `exprs` read, in its order.
+    fn columns_of<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Vec<usize> {
+        let columns = exprs.into_iter().flat_map(Expr::column_refs);
+        Vec::from_iter(
+            columns.filter_map(|column| self.table.schema.index_of(&column.name).ok()).collect::<BTreeSet<_>>(),
+        )
+    }
+
+    /// `None` for an expression that fails on the sample.
+    pub async fn width(&self, expr: &Expr) -> Result<Option<f64>> {
+        let columns = self.columns_of([expr]);
+        if let (Expr::Column(_), &[column]) = (expr, &columns[..])
+            && let Some(bytes) = self.table.value_bytes(column)
+        {
+            return Ok(Some(VIEW_BYTES + bytes));
+        }
+        let rows = representative_rows(self.table, &columns, RowSample::ForWidths, self.context.options.seed).await?;
+        let compiled = self.context.session.create_physical_expr(expr.clone(), &DFSchema::try_from(rows.schema())?);
+        let measured = off_runtime(move || mean_bytes(&compiled?.evaluate(&rows)?.into_array(rows.num_rows())?));
+        Ok(measured.await.ok())
     }
 
     pub async fn key_range(&self, column: usize) -> Result<Option<(i64, i64)>> {
@@ -51,22 +75,20 @@ impl Probe<'_> {
 
     /// A filter that fails on the sample gets a guess. Whether it fails is for the query to find.
     pub async fn selectivity(&self, filters: &[Expr]) -> Result<f64> {
-        let schema = &self.table.schema;
-        let columns =
-            filters.iter().flat_map(Expr::column_refs).filter_map(|column| schema.index_of(&column.name).ok());
-        let columns = Vec::from_iter(columns.collect::<BTreeSet<_>>());
+        let (columns, StatisticsSession { session, options, .. }) = (self.columns_of(filters), self.context);
+        let whole = DFSchema::try_from(self.table.schema.clone())?;
         // Rows from the row groups that can match show a narrow range that even sampling would miss.
         let mut pruned = None;
         if let Some(filter) = conjunction(filters.to_vec())
             .filter(|_| self.table.can_prune())
-            .and_then(|all| Lineage::compile(self.provider, all, self.session).ok())
+            .and_then(|all| session.create_physical_expr(all, &whole).ok())
         {
-            pruned = Some(self.access.open(&self.session.task_ctx(), Some(&filter), 0).await?)
+            pruned = Some(self.access.open(&session.task_ctx(), Some(&filter), 0).await?)
                 .filter(|pruned| pruned.rows() < self.table.rows());
         }
         let (rows, share) = match &pruned {
             Some(pruned) => (
-                representative_rows(pruned, &columns, self.seed).await?,
+                representative_rows(pruned, &columns, RowSample::ForFilters, options.seed).await?,
                 pruned.rows().unwrap_or(0.0) / self.table.rows().unwrap_or(1.0),
             ),
             None => (self.rows(columns).await?, 1.0),
@@ -74,7 +96,7 @@ impl Probe<'_> {
         let narrow = DFSchema::try_from(rows.schema())?;
         let Ok(compiled) = filters
             .iter()
-            .map(|filter| self.session.create_physical_expr(filter.clone(), &narrow))
+            .map(|filter| session.create_physical_expr(filter.clone(), &narrow))
             .collect::<Result<Vec<_>>>()
         else {
             return Ok(UNKNOWN_SELECTIVITY);
@@ -87,4 +109,14 @@ impl Probe<'_> {
         // That no sampled row passes does not show that none does.
         Ok(passing.map_or(UNKNOWN_SELECTIVITY, |passing| share * (passing as f64).max(0.5) / tried))
     }
+}
+
+fn mean_bytes(values: &dyn Array) -> Result<f64> {
+    // Views share their buffers with rows that are not in the sample.
+    let views = values.as_string_view_opt().map(|text| text.views()).or(values.as_binary_view_opt().map(|b| b.views()));
+    let bytes = match views {
+        Some(views) => views.iter().map(|&view| VIEW_BYTES + f64::from(view as u32)).sum(),
+        None => values.to_data().get_slice_memory_size()? as f64,
+    };
+    Ok(bytes / values.len().max(1) as f64)
 }

@@ -13,10 +13,9 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::Catalog;
+use super::catalog::StatisticsSession;
 use super::entry::Entry;
-use super::snapshot::{Relist, Snapshot};
-use crate::options::NdvOptions;
+use super::version::{Listing, Snapshot};
 
 static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     let count = |name, nullable| Field::new(name, DataType::UInt64, nullable);
@@ -48,13 +47,13 @@ pub(super) async fn find_table(name: &TableReference, session: &dyn Session) -> 
 
 /// A row for each analysed column in the table's order, and then for each group.
 pub(super) async fn statistics_of(provider: &Arc<dyn TableProvider>, session: &dyn Session) -> Result<RecordBatch> {
-    let (catalog, schema) = (Catalog::of(session)?, provider.schema());
-    let known = catalog.table(provider);
-    known.load(&NdvOptions::of(session.config_options()), session).await?;
-    let version = Snapshot::of(provider, Relist::AllFolders, session, &catalog).await?.version;
+    let (context, schema) = (StatisticsSession::of(session)?, provider.schema());
+    let table = context.catalog.table(provider);
+    table.load(&context).await?;
+    let version = Snapshot::of(provider, Listing::Fresh, &context).await?.version;
     let places =
         |entry: &Entry| entry.columns.iter().map(|name| schema.index_of(name).ok()).collect::<Option<Vec<_>>>();
-    let mut entries = known.entries();
+    let mut entries = table.entries();
     entries.retain(|entry| places(entry).is_some());
     entries.sort_by_cached_key(|entry| (entry.columns.len() > 1, places(entry)));
     let counts =

@@ -4,15 +4,21 @@
 use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::config::ConfigOptions;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{Ident, ObjectName};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::analyze_table;
+use super::analyze::analyze_table;
 use super::show::{find_table, statistics_of};
+
+/// The dialect that the session parses SQL in.
+pub(crate) fn sql_dialect(config: &ConfigOptions) -> Box<dyn Dialect> {
+    dialect_from_str(config.sql_parser.dialect).unwrap_or_else(|| Box::new(GenericDialect))
+}
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Statement {
@@ -23,8 +29,8 @@ pub(crate) struct Statement {
 
 impl Statement {
     /// `None` if `sql` is some other statement.
-    pub fn parse(sql: &str) -> Option<Result<Self>> {
-        let mut parser = Parser::new(&GenericDialect).try_with_sql(sql).ok()?;
+    pub fn parse(sql: &str, dialect: &dyn Dialect) -> Option<Result<Self>> {
+        let mut parser = Parser::new(dialect).try_with_sql(sql).ok()?;
         let (statement, usage) = if parser.parse_keyword(Keyword::ANALYZE) {
             (Self::parse_analyze(&mut parser), "ANALYZE [TABLE] t [(a, b, (c, d))]")
         } else if parser.parse_keyword(Keyword::SHOW)

@@ -4,7 +4,7 @@ use datafusion::common::{Result, exec_datafusion_err};
 use indicatif::DecimalBytes;
 use serde::Serialize;
 
-use crate::cli::terminal::{aligned, grouped, printable};
+use crate::cli::terminal::{aligned, grouped, inert_cell};
 use crate::estimator::Method;
 use crate::sample::{ColumnReport, Report};
 
@@ -105,14 +105,8 @@ impl Analysis {
     }
 }
 
-/// A spreadsheet runs a cell that starts with `=`, `+`, `-` or `@` as a formula, so such a cell
-/// gets an apostrophe before it. Some also split at semicolons, so those are quoted too.
+/// Some spreadsheets also split at semicolons, so those are quoted too.
 fn csv_cell(text: &str) -> String {
-    let text = printable(text);
-    let text = if text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) {
-        format!("'{text}")
-    } else {
-        text
-    };
+    let text = inert_cell(text);
     if text.contains([',', '"', ';']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }

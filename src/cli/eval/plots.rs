@@ -6,6 +6,7 @@ use std::error::Error;
 use plotters::prelude::*;
 
 use super::{Case, Protocol, Trial};
+use crate::cli::terminal::printable;
 use crate::training::{Design, quantile, ratio_error};
 
 type Drawn<T> = Result<T, Box<dyn Error>>;
@@ -86,7 +87,7 @@ fn lines(trial: &Trial, axis: &str, x: impl Fn(&Case) -> f64) -> Drawn<String> {
             chart.draw_series(LineSeries::new(points.iter().copied(), style).point_size(2))?;
             let y = 56 + 22 * index as i32;
             legend.draw(&PathElement::new([(0, y), (22, y)], style))?;
-            legend.draw(&Text::new(name.to_string(), (28, y - 6), (FONT, 15)))?;
+            legend.draw(&Text::new(printable(name), (28, y - 6), (FONT, 15)))?;
         }
     }
     Ok(svg)
@@ -128,7 +129,7 @@ fn boxes(trial: &Trial) -> Drawn<String> {
             area.draw(&Rectangle::new([(lower, y - 0.3), (upper, y + 0.3)], colour.mix(0.5).filled()))?;
             area.draw(&PathElement::new([(median, y - 0.3), (median, y + 0.3)], BLACK.stroke_width(2)))?;
             area.draw(&Circle::new((worst, y), 3, colour.filled()))?;
-            root.draw(&Text::new(name.to_string(), (12, chart.backend_coord(&(1.0, y)).1 - 6), (FONT, 15)))?;
+            root.draw(&Text::new(printable(name), (12, chart.backend_coord(&(1.0, y)).1 - 6), (FONT, 15)))?;
         }
     }
     Ok(svg)

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::FunctionRegistry;
+use datafusion::sql::sqlparser::dialect::Dialect;
 use datafusion_cli::DATAFUSION_CLI_VERSION;
 use datafusion_cli::command::{Command, OutputFormat};
 use datafusion_cli::helper::CliHelper;
@@ -16,7 +17,8 @@ use rustyline::hint::Hinter;
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Editor, Helper};
 
-use super::{Shell, script};
+use super::Shell;
+use super::script::Splitter;
 use crate::functions::Function;
 
 /// As in datafusion-cli.
@@ -42,15 +44,14 @@ impl Shell {
             println!("ndv {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
         }
         let mut editor = Editor::new().map_err(failed)?;
-        editor.set_helper(Some(Prompt(CliHelper::new(
-            &self.context.state().config_options().sql_parser.dialect,
-            self.print.color,
-        ))));
         // There is none at first.
         editor.load_history(HISTORY).ok();
         // Piped input comes a line at a time, so statements are gathered here and not by the editor.
-        let mut pending = String::new();
+        let mut script = Splitter::default();
         loop {
+            if at_terminal {
+                editor.set_helper(Some(self.prompt()));
+            }
             let line = match editor.readline("> ") {
                 Ok(line) => line,
                 Err(ReadlineError::Interrupted) => continue,
@@ -58,33 +59,39 @@ impl Shell {
                 Err(other) => return Err(failed(other)),
             };
             editor.add_history_entry(line.trim_end()).map_err(failed)?;
-            if let Some(command) = line.trim().strip_prefix('\\').filter(|_| pending.is_empty()) {
+            if let Some(command) = line.trim().strip_prefix('\\').filter(|_| script.is_idle(self.dialect().as_ref())) {
                 match self.run_command(command).await {
                     Ok(false) => break,
                     outcome => self.note(outcome.map(drop)),
                 }
                 continue;
             }
-            let text = std::mem::take(&mut pending) + &line;
-            let (ended, rest) = script::split(&text);
-            pending = rest.map(|rest| format!("{rest}\n")).unwrap_or_default();
-            for sql in ended {
-                let outcome = tokio::select! {
-                    outcome = self.run_statement(sql) => outcome,
-                    _ = tokio::signal::ctrl_c() => Err(exec_datafusion_err!("cancelled")),
-                };
-                self.note(outcome);
-            }
+            script.push_line(&line);
+            self.run_until_interrupted(&mut script).await;
         }
-        if !pending.is_empty() {
-            let outcome = self.run_statement(&pending).await;
-            self.note(outcome);
-        }
+        script.close();
+        self.run_until_interrupted(&mut script).await;
         if at_terminal {
             self.failed = false;
             editor.save_history(HISTORY).unwrap_or_else(|cause| log::warn!("cannot save {HISTORY}: {cause}"));
         }
         Ok(())
+    }
+
+    fn prompt(&self) -> Prompt {
+        let dialect = self.context.state_ref().read().config_options().sql_parser.dialect;
+        Prompt { helper: CliHelper::new(&dialect, self.print.color), dialect: self.dialect() }
+    }
+
+    /// Runs the whole statements of `script`. Ctrl-C cancels the one that is running.
+    async fn run_until_interrupted(&mut self, script: &mut Splitter) {
+        while let Some(sql) = self.next_statement(script) {
+            let outcome = tokio::select! {
+                outcome = self.run_statement(&sql) => outcome,
+                _ = tokio::signal::ctrl_c() => Err(exec_datafusion_err!("cancelled")),
+            };
+            self.note(outcome);
+        }
     }
 
     /// Returns whether to go on.
@@ -127,16 +134,18 @@ impl Shell {
 }
 
 /// datafusion-cli's helper, but for its validator, which would refuse our statements.
-struct Prompt(CliHelper);
+struct Prompt {
+    helper: CliHelper,
+    dialect: Box<dyn Dialect>,
+}
 
 impl Helper for Prompt {}
 
 impl Validator for Prompt {
     fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
-        self.0.reset_hint();
-        let is_complete = !std::io::stdin().is_terminal()
-            || context.input().trim_start().starts_with('\\')
-            || script::split(context.input()).1.is_none();
+        self.helper.reset_hint();
+        let is_complete = context.input().trim_start().starts_with('\\')
+            || Splitter::is_complete(context.input(), self.dialect.as_ref());
         Ok(if is_complete { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
     }
 }
@@ -145,7 +154,7 @@ impl Completer for Prompt {
     type Candidate = Pair;
 
     fn complete(&self, line: &str, position: usize, context: &Context) -> rustyline::Result<(usize, Vec<Pair>)> {
-        self.0.complete(line, position, context)
+        self.helper.complete(line, position, context)
     }
 }
 
@@ -153,20 +162,20 @@ impl Hinter for Prompt {
     type Hint = String;
 
     fn hint(&self, line: &str, position: usize, context: &Context) -> Option<String> {
-        self.0.hint(line, position, context)
+        self.helper.hint(line, position, context)
     }
 }
 
 impl Highlighter for Prompt {
     fn highlight<'a>(&self, line: &'a str, position: usize) -> Cow<'a, str> {
-        self.0.highlight(line, position)
+        self.helper.highlight(line, position)
     }
 
     fn highlight_char(&self, line: &str, position: usize, kind: CmdKind) -> bool {
-        self.0.highlight_char(line, position, kind)
+        self.helper.highlight_char(line, position, kind)
     }
 
     fn highlight_hint<'a>(&self, hint: &'a str) -> Cow<'a, str> {
-        self.0.highlight_hint(hint)
+        self.helper.highlight_hint(hint)
     }
 }

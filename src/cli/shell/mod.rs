@@ -12,10 +12,12 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Instant;
 
+use datafusion::arrow::array::{AsArray, RecordBatch, StringArray};
 use datafusion::common::Result;
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
+use datafusion::sql::sqlparser::dialect::Dialect;
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc};
@@ -28,7 +30,8 @@ pub(super) use flags::Arguments;
 use super::{input, stores, terminal};
 use crate::options::NdvOptions;
 use crate::session::NdvBuilderExt;
-use crate::statistics::Statement;
+use crate::statistics::{Statement, sql_dialect};
+use script::Splitter;
 
 struct Shell {
     context: SessionContext,
@@ -46,8 +49,10 @@ pub(super) async fn run(arguments: Arguments) -> Result<ExitCode> {
     for file in if arguments.is_interactive() { &start_up } else { &files } {
         shell.run_file(file).await?;
     }
-    for sql in arguments.command.iter().flat_map(|command| script::statements(command)) {
-        shell.run_statement(sql).await?;
+    for mut command in arguments.command.iter().map(|command| Splitter::of(command)) {
+        while let Some(sql) = shell.next_statement(&mut command) {
+            shell.run_statement(&sql).await?;
+        }
     }
     if arguments.is_interactive() {
         shell.interact().await?;
@@ -91,11 +96,20 @@ impl Shell {
     async fn run_file(&mut self, path: &Path) -> Result<()> {
         let text = input::read_text(Some(path))?;
         let text = if text.starts_with("#!") { text.split_once('\n').map_or("", |(_, rest)| rest) } else { &text };
-        for sql in script::statements(text) {
-            let outcome = self.run_statement(sql).await;
+        let mut script = Splitter::of(text);
+        while let Some(sql) = self.next_statement(&mut script) {
+            let outcome = self.run_statement(&sql).await;
             self.note(outcome);
         }
         Ok(())
+    }
+
+    fn dialect(&self) -> Box<dyn Dialect> {
+        sql_dialect(self.context.state_ref().read().config_options())
+    }
+
+    fn next_statement(&self, script: &mut Splitter) -> Option<String> {
+        script.next(self.dialect().as_ref())
     }
 
     fn note(&mut self, outcome: Result<()>) {
@@ -110,14 +124,28 @@ impl Shell {
         {
             log::warn!("ndv.catalog: {}", terminal::message(&error));
         }
-        let Some(statement) = Statement::parse(sql) else {
+        let Some(statement) = Statement::parse(sql, self.dialect().as_ref()) else {
             return exec_from_commands(&self.context, vec![sql.to_string()], &self.print).await;
         };
         let state = self.context.state();
         let statistics = statement?.run(&state).await?;
         let format = if self.print.format == PrintFormat::Automatic { PrintFormat::Table } else { self.print.format };
+        let statistics = with_escaped_names(statistics, format)?;
         let (print, rows) =
             (PrintOptions { format, maxrows: MaxRows::Unlimited, ..self.print.clone() }, statistics.num_rows());
         print.print_batches(statistics.schema(), &[statistics], started, rows, &state.config_options().format)
     }
+}
+
+/// Column names come from files, and must neither drive a terminal nor run in a spreadsheet.
+fn with_escaped_names(statistics: RecordBatch, format: PrintFormat) -> Result<RecordBatch> {
+    let escape = match format {
+        PrintFormat::Json | PrintFormat::NdJson => return Ok(statistics),
+        PrintFormat::Csv | PrintFormat::Tsv => terminal::inert_cell,
+        _ => terminal::printable,
+    };
+    let (schema, mut columns, _) = statistics.into_parts();
+    let names: StringArray = columns[0].as_string::<i32>().iter().map(|name| name.map(escape)).collect();
+    columns[0] = Arc::new(names);
+    Ok(RecordBatch::try_new(schema, columns)?)
 }

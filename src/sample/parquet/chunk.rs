@@ -43,6 +43,19 @@ impl<'a> Chunk<'a> {
             .ok_or_else(|| exec_datafusion_err!("corrupt or truncated: a column chunk lies outside the file"))
     }
 
+    /// About how many bytes its values take once decoded.
+    pub fn decoded_bytes(&self) -> f64 {
+        let metadata = self.metadata();
+        // A dictionary hides the values' length, of which the least and the greatest give an idea.
+        let from_bounds = || {
+            let statistics = metadata.statistics()?;
+            let length = (statistics.min_bytes_opt()?.len() + statistics.max_bytes_opt()?.len()) as f64 / 2.0;
+            Some(length * (metadata.num_values() as f64 - statistics.null_count_opt().unwrap_or(0) as f64))
+        };
+        let stated = metadata.unencoded_byte_array_data_bytes().map(|bytes| bytes as f64);
+        stated.or_else(from_bounds).unwrap_or(0.0).max(metadata.uncompressed_size() as f64)
+    }
+
     pub fn offset_index_bytes(&self) -> Option<Range<u64>> {
         let start = u64::try_from(self.metadata().offset_index_offset()?).ok()?;
         Some(start..start + u64::try_from(self.metadata().offset_index_length()?).ok()?)

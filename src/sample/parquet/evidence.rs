@@ -111,6 +111,13 @@ impl ParquetTable {
         columns.iter().copied().max_by_key(bytes)
     }
 
+    /// `None` if no file stores the column.
+    pub fn value_bytes(&self, column: usize) -> Option<f64> {
+        let chunks = (0..self.groups.len()).flat_map(|group| self.chunks(group, column));
+        let bytes = chunks.map(|chunk| chunk.decoded_bytes()).reduce(|a, b| a + b)?;
+        Some(bytes / self.starts[self.groups.len()].max(1) as f64)
+    }
+
     /// The least and greatest key of an integer, date or decimal column, if every footer gives them.
     pub fn key_range(&self, column: usize) -> Option<(i64, i64)> {
         *self.key_ranges.lock().entry(column).or_insert_with(|| self.find_key_range(column))

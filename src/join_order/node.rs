@@ -1,26 +1,27 @@
 //! Estimated plan nodes, and tracing an expression down through them to a table's statistics.
 
+use std::cell::OnceCell;
 use std::rc::Rc;
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::sample::Lineage;
-use crate::statistics::{ColumnFacts, Facts, TableFacts};
+use crate::statistics::{Domain, ScanStatistics};
 
 pub(super) struct Node {
     pub plan: LogicalPlan,
     /// `None` where some table beneath has no statistics, or no join above needs to know.
     pub rows: Option<f64>,
     pub inputs: Vec<Rc<Node>>,
-    pub subqueries: Vec<Rc<Node>>,
     /// Set where the node only filters and computes over one table.
     pub lineage: Option<Lineage>,
+    pub widths: OnceCell<Vec<f64>>,
 }
 
 /// A column of a table, as it reaches some node.
 #[derive(Clone, Copy)]
 pub(super) struct Origin<'a> {
-    pub table: &'a TableFacts,
+    pub table: &'a ScanStatistics,
     pub column: usize,
     /// The topmost node that is still that table alone.
     pub base: &'a Node,
@@ -34,7 +35,7 @@ impl Origin<'_> {
 
     /// The table's NDV, less the share that filters on this very column remove. Other filters
     /// thin the rows and leave the domain that they are drawn from as it was.
-    pub fn facts(&self) -> Option<ColumnFacts> {
+    pub fn domain(&self) -> Option<Domain> {
         let name = self.name();
         let own: Vec<_> = self
             .lineage
@@ -43,13 +44,12 @@ impl Origin<'_> {
             .filter(|filter| filter.column_refs().iter().all(|column| column.name == name))
             .cloned()
             .collect();
-        let (facts, passing) = (self.table.columns(&[self.column]), self.table.selectivity(&own));
-        facts.map(|facts| match own.is_empty() {
-            true => facts,
-            false => ColumnFacts {
-                ndv: facts.ndv * (passing / (1.0 - facts.null_share).max(1e-9)).min(1.0),
-                null_share: 0.0,
-            },
+        let (whole, passing) = (self.table.domain(&[self.column]), self.table.selectivity(&own));
+        whole.map(|whole| match own.is_empty() {
+            true => whole,
+            false => {
+                Domain { ndv: whole.ndv * (passing / (1.0 - whole.null_share).max(1e-9)).min(1.0), null_share: 0.0 }
+            }
         })
     }
 }
@@ -65,73 +65,73 @@ fn bare(expr: &Expr) -> &Expr {
 }
 
 impl Node {
-    /// The table column that `expr`, over this node's output, comes from unchanged.
-    pub fn origin<'a>(&'a self, expr: &Expr, facts: &'a Facts) -> Option<Origin<'a>> {
-        let index = self.plan.schema().maybe_index_of_column(bare(expr).try_as_col()?)?;
-        self.origin_of(index, facts)
+    pub fn new(plan: LogicalPlan, rows: Option<f64>, inputs: Vec<Rc<Self>>) -> Rc<Self> {
+        Rc::new(Self { plan, rows, inputs, lineage: None, widths: OnceCell::new() })
     }
 
-    fn origin_of<'a>(&'a self, index: usize, facts: &'a Facts) -> Option<Origin<'a>> {
+    /// The table column that `expr`, over this node's output, comes from unchanged.
+    pub fn origin(&self, expr: &Expr) -> Option<Origin<'_>> {
+        let index = self.plan.schema().maybe_index_of_column(bare(expr).try_as_col()?)?;
+        self.origin_of(index)
+    }
+
+    #[recursive::recursive]
+    fn origin_of(&self, index: usize) -> Option<Origin<'_>> {
         if let Some(lineage) = &self.lineage {
-            let column = lineage.provider.schema().index_of(&bare(lineage.column(index)).try_as_col()?.name).ok()?;
-            return Some(Origin { table: facts.table(&lineage.provider)?, column, base: self, lineage });
+            let column = lineage.provider.schema().index_of(&bare(lineage.column(index)?).try_as_col()?.name).ok()?;
+            return Some(Origin { table: ScanStatistics::of(&lineage.provider)?, column, base: self, lineage });
         }
         let first = self.inputs.first()?;
         match &self.plan {
-            LogicalPlan::Projection(projection) => first.origin(&projection.expr[index], facts),
-            LogicalPlan::Aggregate(aggregate) => first.origin(aggregate.group_expr.get(index)?, facts),
+            LogicalPlan::Projection(projection) => first.origin(&projection.expr[index]),
+            LogicalPlan::Aggregate(aggregate) => first.origin(aggregate.group_expr.get(index)?),
             LogicalPlan::Join(_) => {
                 let column = Expr::Column(self.plan.schema().qualified_field(index).into());
-                self.inputs.iter().find_map(|input| input.origin(&column, facts))
+                self.inputs.iter().find_map(|input| input.origin(&column))
             }
             LogicalPlan::SubqueryAlias(_)
             | LogicalPlan::Filter(_)
+            | LogicalPlan::Repartition(_)
             | LogicalPlan::Sort(_)
             | LogicalPlan::Limit(_)
             | LogicalPlan::Union(_)
-            | LogicalPlan::Window(_) => {
-                (index < first.plan.schema().fields().len()).then(|| first.origin_of(index, facts))?
-            }
+            | LogicalPlan::Window(_) => (index < first.plan.schema().fields().len()).then(|| first.origin_of(index))?,
             _ => None,
         }
     }
 
     /// The values that `expr` is drawn from. Without statistics, each row is taken to have its own.
-    pub fn domain(&self, expr: &Expr, facts: &Facts) -> ColumnFacts {
-        let guess = |node: &Self| ColumnFacts { ndv: node.rows.unwrap_or(1.0), null_share: 0.0 };
-        if let Some(origin) = self.origin(expr, facts) {
-            return origin.facts().unwrap_or_else(|| guess(origin.base));
+    pub fn domain(&self, expr: &Expr) -> Domain {
+        let guess = |node: &Self| Domain { ndv: node.rows.unwrap_or(1.0), null_share: 0.0 };
+        if let Some(origin) = self.origin(expr) {
+            return origin.domain().unwrap_or_else(|| guess(origin.base));
         }
         if bare(expr).try_as_col().is_some() {
             return guess(self);
         }
-        let ndv: f64 = expr
-            .column_refs()
-            .into_iter()
-            .map(|column| self.domain(&Expr::Column(column.clone()), facts).ndv)
-            .product();
-        ColumnFacts { ndv: if expr.column_refs().len() > 1 { ndv.min(guess(self).ndv) } else { ndv }, null_share: 0.0 }
+        let ndv: f64 =
+            expr.column_refs().into_iter().map(|column| self.domain(&Expr::Column(column.clone())).ndv).product();
+        Domain { ndv: if expr.column_refs().len() > 1 { ndv.min(guess(self).ndv) } else { ndv }, null_share: 0.0 }
     }
 
     /// The combinations of `exprs`, which are some of one table's columns, if they are analysed.
-    pub fn group_domain(&self, exprs: &[&Expr], facts: &Facts) -> Option<f64> {
-        let origins = exprs.iter().map(|expr| self.origin(expr, facts)).collect::<Option<Vec<_>>>()?;
+    pub fn group_domain(&self, exprs: &[&Expr]) -> Option<f64> {
+        let origins = exprs.iter().map(|expr| self.origin(expr)).collect::<Option<Vec<_>>>()?;
         let first =
             origins.first().filter(|first| origins.iter().all(|origin| std::ptr::eq(origin.base, first.base)))?;
         let columns =
             Vec::from_iter(origins.iter().map(|origin| origin.column).collect::<std::collections::BTreeSet<_>>());
-        let (group, table_rows) = (first.table.columns(&columns), first.table.rows()?);
-        let product: f64 = exprs.iter().map(|expr| self.domain(expr, facts).ndv).product();
+        let (group, table_rows) = (first.table.domain(&columns), first.table.rows()?);
+        let product: f64 = exprs.iter().map(|expr| self.domain(expr).ndv).product();
         Some(group.map_or(table_rows, |group| group.ndv).min(product))
     }
 
     /// The combinations of `exprs` among this node's rows.
-    pub fn distinct_rows(&self, exprs: &[&Expr], facts: &Facts) -> Option<f64> {
+    pub fn distinct_rows(&self, exprs: &[&Expr]) -> Option<f64> {
         // Columns of one table have no more combinations than it has rows left.
         let mut by_table: Vec<(Option<&Self>, f64)> = Vec::new();
         for expr in exprs {
-            let (base, ndv) =
-                (self.origin(expr, facts).map(|origin| origin.base), self.domain(expr, facts).ndv.max(1.0));
+            let (base, ndv) = (self.origin(expr).map(|origin| origin.base), self.domain(expr).ndv.max(1.0));
             match by_table.iter_mut().find(|(other, _)| other.zip(base).is_some_and(|(a, b)| std::ptr::eq(a, b))) {
                 Some((_, product)) => *product *= ndv,
                 None => by_table.push((base, ndv)),
@@ -145,7 +145,7 @@ impl Node {
 
     /// The share of the rows left once those with equal `keys` are merged. A semi join that
     /// searches this node is estimated as an inner join with that share of it.
-    pub fn distinct_share(&self, keys: &[&Expr], facts: &Facts) -> Option<f64> {
-        Some(self.distinct_rows(keys, facts)? / self.rows?)
+    pub fn distinct_share(&self, keys: &[&Expr]) -> Option<f64> {
+        Some(self.distinct_rows(keys)? / self.rows?)
     }
 }

@@ -1,0 +1,137 @@
+//! What one query knows of the rows that it scans.
+//!
+//! Planning is synchronous and sampling is not. When a statistic is missing, the planner records
+//! the request, goes on with a guess, calls [`QueryStatistics::collect`], and plans again. That
+//! way nothing is sampled that the plan does not ask about.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
+use futures::future::try_join_all;
+use futures::{StreamExt, stream};
+
+use super::catalog::{StatisticsSession, TableStatistics};
+use super::planned_scan::{ListedScan, ScanWithStatistics};
+use super::scan::{Extent, ScanStatistics};
+use super::version::{self, Listing, Snapshot};
+use crate::sample::Access;
+
+pub(crate) struct QueryStatistics {
+    /// One for each set of rows, however many scans read it.
+    scans: Vec<Arc<ScanStatistics>>,
+}
+
+/// What was found out about one scan before anything is sampled.
+struct Inspected {
+    provider: Arc<dyn TableProvider>,
+    table: Arc<TableStatistics>,
+    snapshot: Snapshot,
+    extent: Extent,
+    listed: Option<ListedScan>,
+}
+
+impl QueryStatistics {
+    /// Returns `plan` with statistics attached to the scans of the tables that have any, and of
+    /// all that could if `may_sample`.
+    pub async fn attach(
+        plan: LogicalPlan,
+        may_sample: bool,
+        context: &StatisticsSession<'_>,
+    ) -> Result<(LogicalPlan, Self)> {
+        // Rewriting a tree cannot wait for a listing, so two passes meet the scans in one order.
+        let mut scans = Vec::new();
+        let plan = rewrite_scans(plan, |scan| {
+            scans.push(scan.clone());
+            None
+        })?;
+        let inspections: Vec<_> = scans.iter().map(|scan| inspect(scan, may_sample, context)).collect();
+        let at_once = context.session.config_options().execution.planning_concurrency.max(1);
+        let mut inspected = stream::iter(inspections).buffered(at_once).collect::<Vec<_>>().await.into_iter();
+        let (mut shared, mut scans) = (HashMap::new(), Vec::new());
+        let auto_analyze = may_sample && context.options.auto_analyze;
+        let plan = rewrite_scans(plan, |_| {
+            let Inspected { provider, table, snapshot, extent, listed } = inspected.next()??;
+            let rows = (Arc::as_ptr(&table).addr(), snapshot.version.clone(), extent);
+            let statistics = shared.entry(rows).or_insert_with(|| {
+                let statistics =
+                    Arc::new(ScanStatistics::new(provider.schema(), table, snapshot, extent, auto_analyze));
+                scans.push(Arc::clone(&statistics));
+                statistics
+            });
+            Some(Arc::new(ScanWithStatistics::new(provider, Arc::clone(statistics), listed)))
+        })?;
+        Ok((plan, Self { scans }))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.scans.is_empty()
+    }
+
+    /// Whether some answer since the last [`Self::collect`] was a guess that sampling can replace.
+    pub fn has_missing(&self) -> bool {
+        self.scans.iter().any(|scan| scan.has_missing())
+    }
+
+    pub async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
+        try_join_all(self.scans.iter().map(|scan| scan.collect(context))).await.map(drop)
+    }
+}
+
+impl ScanStatistics {
+    /// Those that [`QueryStatistics::attach`] gave to the scan that has this provider.
+    pub fn of(provider: &Arc<dyn TableProvider>) -> Option<&Self> {
+        provider.downcast_ref::<ScanWithStatistics>().map(ScanWithStatistics::statistics)
+    }
+}
+
+fn rewrite_scans(
+    plan: LogicalPlan,
+    mut new_provider: impl FnMut(&TableScan) -> Option<Arc<dyn TableProvider>>,
+) -> Result<LogicalPlan> {
+    let rewrite = |mut node: LogicalPlan| {
+        if let LogicalPlan::TableScan(scan) = &mut node
+            && let Some(provider) = new_provider(scan)
+        {
+            scan.source = provider_as_source(provider);
+            return Ok(Transformed::yes(node));
+        }
+        Ok(Transformed::no(node))
+    };
+    plan.transform_up_with_subqueries(rewrite).data()
+}
+
+/// `None` for a table without statistics. If it cannot be listed, planning its scan will say why.
+async fn inspect(scan: &TableScan, may_sample: bool, context: &StatisticsSession<'_>) -> Option<Inspected> {
+    let provider = source_as_provider(&scan.source).ok()?;
+    let files = provider.downcast_ref::<ListingTable>();
+    let could_sample = may_sample && context.options.auto_analyze && (files.is_some() || provider.is::<MemTable>());
+    let table = if could_sample || (files.is_some() && context.options.catalog.is_some()) {
+        context.catalog.table(&provider)
+    } else {
+        context.catalog.find(&provider)?
+    };
+    if !table.has_loaded(context) {
+        table.load_or_warn(context).await;
+    }
+    if !could_sample && !table.is_analysed() {
+        return None;
+    }
+    let Some(files) = files else {
+        let snapshot = Snapshot::of(&provider, Listing::Cached, context).await.ok()?;
+        return Some(Inspected { provider, table, snapshot, extent: Extent::WholeTable, listed: None });
+    };
+    let listed = ListedScan::plan(files, scan, context.session).await.ok()?;
+    let access = match may_sample {
+        true => Access::of_listed(files, &listed.files, context.session).await.ok().filter(Access::is_cheap),
+        false => None,
+    };
+    let snapshot = Snapshot { version: version::of_files(files, &listed.files).ok()?, access };
+    let extent = if listed.may_omit_files(files) { Extent::SomeFiles } else { Extent::WholeTable };
+    Some(Inspected { provider, table, snapshot, extent, listed: Some(listed) })
+}

@@ -1,0 +1,244 @@
+//! The statistics of the rows that a scan reads, and sampling those that are missing.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::{Result, exec_err};
+use datafusion::logical_expr::Expr;
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+
+use super::analyze::{entries, names, request};
+use super::catalog::{CachedProbes, StatisticsSession, TableStatistics};
+use super::entry::Entry;
+use super::estimated_exec::Published;
+use super::probe::{Probe, UNKNOWN_SELECTIVITY};
+use super::version::Snapshot;
+use crate::sample::{Access, Effort, Table};
+
+/// The values that a column's rows are drawn from.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Domain {
+    pub ndv: f64,
+    pub null_share: f64,
+}
+
+/// The bytes of a value in memory, or a guess for a type whose values differ in length.
+pub(crate) fn width_by_type(data_type: &DataType) -> f64 {
+    fixed_width(data_type).unwrap_or(32.0)
+}
+
+fn fixed_width(data_type: &DataType) -> Option<f64> {
+    match data_type {
+        DataType::Null | DataType::Boolean => Some(0.125),
+        DataType::FixedSizeBinary(bytes) => Some(f64::from(*bytes)),
+        DataType::Dictionary(key, _) => fixed_width(key),
+        other => other.primitive_width().map(|bytes| bytes as f64),
+    }
+}
+
+/// What is learnt from some of a table's files must not pass for the table's statistics.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Extent {
+    WholeTable,
+    SomeFiles,
+}
+
+#[derive(Debug, Default)]
+struct MissingStatistics {
+    rows: bool,
+    groups: BTreeSet<Vec<usize>>,
+    key_ranges: BTreeSet<usize>,
+    filters: Vec<Vec<Expr>>,
+    widths: Vec<Expr>,
+}
+
+impl MissingStatistics {
+    fn is_empty(&self) -> bool {
+        let has_no_probes = self.key_ranges.is_empty() && self.filters.is_empty() && self.widths.is_empty();
+        !self.rows && self.groups.is_empty() && has_no_probes
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct ScanStatistics {
+    schema: SchemaRef,
+    table: Arc<TableStatistics>,
+    version: String,
+    access: Option<Access>,
+    extent: Extent,
+    probes: Arc<CachedProbes>,
+    auto_analyze: bool,
+    missing: Mutex<MissingStatistics>,
+}
+
+impl ScanStatistics {
+    pub(super) fn new(
+        schema: SchemaRef,
+        table: Arc<TableStatistics>,
+        Snapshot { version, access }: Snapshot,
+        extent: Extent,
+        auto_analyze: bool,
+    ) -> Self {
+        let probes = table.probes(&version);
+        Self { schema, table, version, access, extent, probes, auto_analyze, missing: Mutex::default() }
+    }
+
+    /// Records a request, unless the table cannot be sampled cheaply. Returns whether it can.
+    fn request(&self, record: impl FnOnce(&mut MissingStatistics)) -> bool {
+        self.access.as_ref().map(|_| record(&mut self.missing.lock())).is_some()
+    }
+
+    pub(super) fn has_missing(&self) -> bool {
+        !self.missing.lock().is_empty()
+    }
+
+    fn fresh(&self, names: &[String]) -> Option<Entry> {
+        let stored = self.table.entry(names).filter(|entry| entry.data_version == self.version);
+        stored.or_else(|| self.probes.entries.lock().get(names).cloned())
+    }
+
+    /// The entries that describe the rows as they are now.
+    fn fresh_entries(&self) -> Vec<Entry> {
+        let stored = self.table.entries().into_iter().filter(|entry| entry.data_version == self.version);
+        self.probes.entries.lock().values().cloned().chain(stored).collect()
+    }
+
+    /// `None` if no column's NDV is known.
+    pub(super) fn published(&self) -> Option<Published> {
+        let columns: Vec<_> = self.fresh_entries().into_iter().filter(|entry| entry.columns.len() == 1).collect();
+        Some(Published {
+            rows: columns.iter().map(|entry| entry.row_count as usize).max()?,
+            ndvs: columns.iter().map(|entry| (entry.name(), entry.estimate.ndv as usize)).collect(),
+        })
+    }
+
+    /// Whether the scan has statistics or can be given them.
+    pub fn has_rows(&self) -> bool {
+        self.access.is_some() || self.rows().is_some()
+    }
+
+    pub fn rows(&self) -> Option<f64> {
+        let mut rows = self.probes.rows.lock();
+        *rows = rows.or_else(|| self.fresh_entries().iter().map(|entry| entry.row_count).max().map(|rows| rows as f64));
+        rows.or_else(|| self.request(|missing| missing.rows = true).then_some(1.0))
+    }
+
+    /// `columns` is one column, or a group in the table's order.
+    pub fn domain(&self, columns: &[usize]) -> Option<Domain> {
+        let names = names(&self.schema, columns);
+        let entry = self.fresh(&names);
+        if entry.is_none() && (self.auto_analyze || self.table.was_analysed(&names)) {
+            self.request(|missing| missing.groups.extend([columns.to_vec()]));
+        }
+        entry.map(|entry| Domain {
+            ndv: entry.estimate.ndv as f64,
+            null_share: entry.nulls as f64 / entry.row_count.max(1) as f64,
+        })
+    }
+
+    /// The least and greatest value of an integer or date column.
+    pub fn key_range(&self, column: usize) -> Option<(i64, i64)> {
+        let known = self.probes.key_ranges.lock().get(&column).copied();
+        if known.is_none() {
+            self.request(|missing| missing.key_ranges.extend([column]));
+        }
+        known.flatten()
+    }
+
+    /// The share of the rows that pass all of `filters`, which name the table's bare columns.
+    pub fn selectivity(&self, filters: &[Expr]) -> f64 {
+        if filters.is_empty() {
+            return 1.0;
+        }
+        let filters = filters.to_vec();
+        let known = self.probes.selectivities.lock().get(&filters);
+        known.unwrap_or_else(|| {
+            self.request(|missing| missing.filters.extend((!missing.filters.contains(&filters)).then_some(filters)));
+            UNKNOWN_SELECTIVITY
+        })
+    }
+
+    /// The mean bytes in memory of `expr`, which names the table's bare columns.
+    pub fn width(&self, expr: &Expr, data_type: &DataType) -> f64 {
+        let measured = || {
+            let known = self.probes.widths.lock().get(expr);
+            if known.is_none() {
+                self.request(|missing| missing.widths.extend((!missing.widths.contains(expr)).then(|| expr.clone())));
+            }
+            known.flatten()
+        };
+        fixed_width(data_type).or_else(measured).unwrap_or_else(|| width_by_type(data_type))
+    }
+
+    /// The error names the table and not the cause, which may quote a row that the query never reads.
+    pub(super) async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
+        let missing = std::mem::take(&mut *self.missing.lock());
+        let Some(access) = self.access.as_ref().filter(|_| !missing.is_empty()) else { return Ok(()) };
+        let _collecting = self.table.collecting.lock().await;
+        let missing = self.still_missing(missing, context).await;
+        if !missing.is_empty() && self.sample(access, missing, context).await.is_err() {
+            let table = Some(self.table.location()).filter(|place| !place.is_empty()).unwrap_or("a table in memory");
+            return exec_err!("{table} could not be sampled; ANALYZE shows why");
+        }
+        Ok(())
+    }
+
+    /// Another query, or another process, may have done the work meanwhile.
+    async fn still_missing(
+        &self,
+        mut missing: MissingStatistics,
+        context: &StatisticsSession<'_>,
+    ) -> MissingStatistics {
+        let is_missing = |group: &Vec<usize>| self.fresh(&names(&self.schema, group)).is_none();
+        if self.extent == Extent::WholeTable && missing.groups.iter().any(is_missing) {
+            self.table.load_or_warn(context).await;
+        }
+        missing.groups.retain(is_missing);
+        missing.rows &= self.probes.rows.lock().is_none();
+        missing.key_ranges.retain(|column| !self.probes.key_ranges.lock().contains_key(column));
+        missing.filters.retain(|filters| self.probes.selectivities.lock().get(filters).is_none());
+        missing.widths.retain(|expr| self.probes.widths.lock().get(expr).is_none());
+        missing
+    }
+
+    async fn sample(&self, access: &Access, missing: MissingStatistics, context: &StatisticsSession<'_>) -> Result<()> {
+        let groups = Vec::from_iter(missing.groups);
+        let all_footers_up_to =
+            request(&self.schema, &groups, Effort::Glance).all_footers_up_to(context.options.budget());
+        let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
+        let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
+        self.probes.rows.lock().get_or_insert(rows);
+        let probe = Probe { table: &table, access, cache_id: self.probes.id, context };
+        let ((), key_ranges, selectivities, widths) = futures::try_join!(
+            self.sample_groups(&table, &groups, context),
+            try_join_all(missing.key_ranges.iter().map(|&column| probe.key_range(column))),
+            try_join_all(missing.filters.iter().map(|filters| probe.selectivity(filters))),
+            try_join_all(missing.widths.iter().map(|expr| probe.width(expr))),
+        )?;
+        self.probes.key_ranges.lock().extend(missing.key_ranges.into_iter().zip(key_ranges));
+        for (filters, selectivity) in missing.filters.into_iter().zip(selectivities) {
+            self.probes.selectivities.lock().insert(filters, selectivity, 1);
+        }
+        for (expr, width) in missing.widths.into_iter().zip(widths) {
+            self.probes.widths.lock().insert(expr, width, 1);
+        }
+        Ok(())
+    }
+
+    async fn sample_groups(&self, table: &Table, groups: &[Vec<usize>], context: &StatisticsSession<'_>) -> Result<()> {
+        if groups.is_empty() {
+            return Ok(());
+        }
+        let sampler = context.options.sampler(context.session.runtime_env())?;
+        let report = sampler.sample_cheaply(table, &request(&self.schema, groups, Effort::Glance)).await?;
+        let entries = entries(self.table.location(), &self.version, &self.schema, groups, &report);
+        if self.extent == Extent::SomeFiles {
+            self.probes.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));
+        } else if let Err(error) = self.table.save(&entries, context).await {
+            log::warn!("{}", crate::secrets::redact(&error.strip_backtrace()));
+        }
+        Ok(())
+    }
+}
