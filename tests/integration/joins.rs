@@ -6,12 +6,10 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::datasource::MemTable;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
-use rand::{RngExt, SeedableRng};
-use rand_pcg::Pcg64Mcg;
 use tpchgen::generators::*;
 use tpchgen_arrow::*;
 
-use crate::sql::{batches, lines, run, session};
+use crate::sql::{lines, run, session};
 
 /// Our session and a stock one, over the same tables.
 struct Pair {
@@ -108,99 +106,6 @@ async fn tpch_gives_stock_results_and_one_plan_for_any_from_order() {
     let ours = rows_joined(&pair.ours, &bad).await;
     assert_eq!(ours, rows_joined(&pair.ours, &good).await);
     assert!(ours * 5 < rows_joined(&pair.stock, &bad).await);
-}
-
-/// A relation with the columns `a`, `b` and `c`, under `alias`.
-fn relation(random: &mut Pcg64Mcg, alias: &str, depth: u32) -> String {
-    match random.random_range(0..if depth == 0 { 6 } else { 9 }) {
-        0..=5 => format!(
-            "{} AS {alias}",
-            ["big", "big", "medium", "medium", "small", "small", "small", "empty"]
-                [random.random_range(0..if depth == 0 { 7 } else { 8 })]
-        ),
-        6 => format!("(SELECT a, b, max(c) AS c FROM medium GROUP BY a, b) AS {alias}"),
-        _ => format!("({}) AS {alias}", random_query(random, depth - 1, true)),
-    }
-}
-
-fn random_query(random: &mut Pcg64Mcg, depth: u32, is_inner: bool) -> String {
-    let (mut from, mut visible) = (relation(random, "t0", depth), vec![0]);
-    let column = |random: &mut Pcg64Mcg, tables: &[usize]| {
-        format!("t{}.{}", tables[random.random_range(0..tables.len())], ["a", "a", "b", "c"][random.random_range(0..4)])
-    };
-    for table in 1..random.random_range(2..if is_inner { 4 } else { 6 }) {
-        let kind = [
-            "JOIN",
-            "JOIN",
-            "JOIN",
-            "JOIN",
-            "JOIN",
-            "LEFT JOIN",
-            "RIGHT JOIN",
-            "FULL JOIN",
-            "LEFT SEMI JOIN",
-            "LEFT ANTI JOIN",
-        ][random.random_range(0..10)];
-        let conditions = (0..random.random_range(1..4)).map(|turn| {
-            let (earlier, other, own) = (column(random, &visible), column(random, &visible), column(random, &[table]));
-            match random.random_range(0..if turn == 0 { 8 } else { 12 }) {
-                0..=4 => format!("{earlier} = {own}"),
-                5 => format!("{earlier} + 1 = {own}"),
-                6 => format!("{earlier} + {other} = {own}"),
-                7 => format!("({earlier} IS NOT DISTINCT FROM {own})"),
-                8 => format!("{earlier} < {own}"),
-                9 => format!("({earlier} <> {own} OR {other} IS NULL)"),
-                10 => format!("(({earlier} < 5 AND {own} > 3) OR ({other} > 8 AND {own} IS NULL))"),
-                _ => format!("{own} > 2"),
-            }
-        });
-        let conditions = conditions.collect::<Vec<_>>().join(" AND ");
-        from += &format!(" {kind} {} ON {conditions}", relation(random, &format!("t{table}"), depth));
-        visible.extend((!kind.contains("SEMI") && !kind.contains("ANTI")).then_some(table));
-    }
-    let [a, b, c, filtered] = [(); 4].map(|()| column(random, &visible));
-    let filter = [
-        "true".to_string(),
-        format!("{filtered} % 3 <> 1"),
-        format!("{filtered} IN (SELECT a FROM small JOIN medium USING (a))"),
-    ];
-    format!("SELECT {a} AS a, {b} AS b, {c} AS c FROM {from} WHERE {}", filter[random.random_range(0..3)])
-}
-
-#[tokio::test]
-async fn random_joins_give_stock_results() {
-    let pair = Pair::new().await;
-    for (name, rows) in [("big", 60), ("medium", 20), ("small", 6), ("empty", 0)] {
-        pair.create(name, &format!("SELECT nullif(v % 23, 3) AS a, CAST(nullif(v * 7 % 11, 0) AS INT) AS b, v % 17 AS c FROM range({rows}) AS r(v)")).await;
-    }
-    let random = &mut Pcg64Mcg::seed_from_u64(1);
-    let rounds = std::env::var("NDV_RANDOM_JOINS").map_or(120, |rounds| rounds.parse().unwrap());
-    let mut compared = 0;
-    for query in std::iter::repeat_with(|| random_query(random, 1, false)).take(rounds) {
-        // DataFusion cannot plan a few of them.
-        if batches(&pair.stock, &query).await.is_ok() {
-            pair.assert_same(&query).await;
-            compared += 1;
-        }
-    }
-    assert!(compared > rounds * 3 / 4, "{compared}");
-}
-
-#[tokio::test]
-async fn a_condition_that_can_fail_never_meets_new_rows() {
-    let pair = Pair::new().await;
-    pair.create("facts", "SELECT v % 50 AS k, v % 50 AS divisor, v % 2 AS tag, CASE WHEN v % 50 = 0 THEN 'none' ELSE '1' END AS text FROM range(5000) AS r(v)").await;
-    pair.create("nonzero", "SELECT v % 49 + 1 AS k FROM range(2000) AS r(v)").await;
-    pair.create("tiny", "SELECT 0 AS tag, 100 AS n").await;
-    // Joining `tiny` first is far cheaper, and would divide by zero.
-    pair.assert_same("SELECT count(*) FROM facts JOIN nonzero USING (k) JOIN tiny ON facts.tag = tiny.tag AND tiny.n / facts.divisor > 3").await;
-    pair.assert_same(
-        "SELECT count(*) FROM facts JOIN nonzero USING (k) JOIN tiny ON CAST(facts.text AS BIGINT) = tiny.tag + 1",
-    )
-    .await;
-    assert!(
-        batches(&pair.ours, "EXPLAIN SELECT * FROM facts JOIN tiny USING (tag) WHERE 1 / divisor > 0").await.is_ok()
-    );
 }
 
 #[tokio::test]

@@ -13,8 +13,10 @@ mod joins;
 mod parquet;
 #[cfg(feature = "cli")]
 mod process;
+mod random_joins;
 #[cfg(feature = "cli")]
 mod s3;
+mod slt;
 mod sources;
 mod sql;
 mod statistics;

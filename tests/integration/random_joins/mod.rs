@@ -1,0 +1,116 @@
+//! Seeded random joins give stock DataFusion's rows and schema.
+//!
+//! `NDV_RANDOM_JOINS=1000..2000` picks other seeds. The reference runs with dynamic filters off,
+//! as it is sometimes wrong with them.
+
+mod queries;
+mod tables;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::physical_plan::collect;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::prelude::SessionContext;
+
+use crate::sql::{lines, run, session};
+use queries::{Generator, Setting};
+
+#[derive(Debug, PartialEq)]
+struct Answer {
+    schema: SchemaRef,
+    sorted_rows: Vec<String>,
+}
+
+/// A panic is an error here, as stock DataFusion has some.
+async fn answer(context: &SessionContext, sql: &str) -> Result<Answer> {
+    let (context, sql) = (context.clone(), sql.to_string());
+    let task = tokio::spawn(async move {
+        let plan = context.sql(&sql).await?.create_physical_plan().await?;
+        let schema = plan.schema();
+        let mut sorted_rows = lines(&collect(plan, context.task_ctx()).await?);
+        sorted_rows.sort();
+        Ok(Answer { schema, sorted_rows })
+    });
+    task.await.map_err(|panic| DataFusionError::External(panic.into()))?
+}
+
+/// Whether some part of the written plan fails when it is run by itself. A join that finds one input
+/// empty need not run the other, so with such a part success is a matter of which side is built.
+async fn has_failing_part(stock: &SessionContext, sql: &str) -> bool {
+    let mut parts = vec![stock.sql(sql).await.unwrap().create_physical_plan().await.unwrap()];
+    while let Some(part) = parts.pop() {
+        parts.extend(part.children().into_iter().cloned());
+        let keys = part.downcast_ref().map(HashJoinExec::on).or(part.downcast_ref().map(SortMergeJoinExec::on));
+        let keys =
+            keys.unwrap_or_default().iter().flat_map(|(left, right)| [left, right].into_iter().zip(part.children()));
+        let computed = keys.map(|(key, input)| {
+            Arc::new(ProjectionExec::try_new([(Arc::clone(key), "key".to_string())], Arc::clone(input)).unwrap()) as _
+        });
+        for plan in computed.chain([Arc::clone(&part)]) {
+            if collect(reset_plan_states(plan).unwrap(), stock.task_ctx())
+                .await
+                .is_err_and(|error| is_bad_value(&error))
+            {
+                return true;
+            }
+        }
+    }
+    false
+}
+
+fn is_bad_value(error: &DataFusionError) -> bool {
+    ["Divide by zero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
+}
+
+fn seeds() -> Range<u64> {
+    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return 0..250 };
+    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn random_joins_give_stock_results() {
+    let folder = tempfile::tempdir().unwrap();
+    let (ours, stock) = (session(32).await, SessionContext::new());
+    tables::write_files(folder.path()).await;
+    run(&stock, "SET datafusion.execution.target_partitions = 3").await;
+    run(&stock, "SET datafusion.optimizer.enable_dynamic_filter_pushdown = false").await;
+    for context in [&ours, &stock] {
+        tables::create_tables(context, folder.path()).await;
+    }
+    let (mut compared, mut spared, mut differing) = (0, 0, Vec::new());
+    for seed in seeds() {
+        let mut generator = Generator::new(seed);
+        let (settings, sql) = (generator.settings(), generator.statement());
+        for context in [&ours, &stock] {
+            let state = context.state_ref();
+            let mut state = state.write();
+            settings.iter().for_each(|setting| setting.apply(state.config_mut().options_mut()));
+        }
+        // Some conditions do fail, and DataFusion cannot plan some of the queries.
+        let Ok(expected) = answer(&stock, &sql).await else { continue };
+        let actual = answer(&ours, &sql).await;
+        if actual.as_ref().is_err_and(is_bad_value) && has_failing_part(&stock, &sql).await {
+            spared += 1;
+            continue;
+        }
+        compared += 1;
+        let difference = match actual {
+            Ok(actual) if actual == expected => continue,
+            Ok(actual) if actual.schema != expected.schema => format!("{:?} for {:?}", actual.schema, expected.schema),
+            Ok(actual) => format!("{} other rows for {}", actual.sorted_rows.len(), expected.sorted_rows.len()),
+            Err(error) => error.to_string(),
+        };
+        let changed: String = settings.iter().filter_map(Setting::statement).collect();
+        println!("seed {seed}: {difference}\n{changed}{sql};");
+        differing.push(seed);
+    }
+    println!("{compared} statements compared; stock skipped a failing part of {spared} others");
+    assert_eq!(differing, [0; 0]);
+    assert!(compared > seeds().count() * 2 / 3, "{compared}");
+}
