@@ -21,7 +21,22 @@ pub(crate) fn redact(text: &str) -> Cow<'_, str> {
         rest = &after[url.len()..];
     }
     redacted += rest;
+    let redacted: String = redacted.split_inclusive(char::is_whitespace).map(redact_file_name).collect();
     if redacted == text { Cow::Borrowed(text) } else { Cow::Owned(redacted) }
+}
+
+/// Some messages quote only the end of a URL, such as its extension: `csv?signature=…`.
+fn redact_file_name(word: &str) -> Cow<'_, str> {
+    let is_name =
+        |text: &str| !text.is_empty() && text.chars().all(|letter| letter.is_alphanumeric() || "-_".contains(letter));
+    match word.split_once('?') {
+        Some((name, query))
+            if name.ends_with(char::is_alphanumeric) && query.split_once('=').is_some_and(|(key, _)| is_name(key)) =>
+        {
+            format!("{name}?{HIDDEN}{}", &word[word.trim_end().len()..]).into()
+        }
+        _ => word.into(),
+    }
 }
 
 fn redact_after_scheme(url: &str) -> String {
@@ -59,6 +74,7 @@ mod tests {
             ("'https://token@host/a?X-Sig=ab/c&b=1' not found", "'https://***@host/a?***' not found"),
             ("s3://key:se/cr@t@bucket/a,s3://b/c?t0ken", "s3://***@bucket/a,s3://b/c?***"),
             ("(http://ann:it's@host/a%3Fsig=1)", "(http://***@host/a?***)"),
+            ("no format with ext csv?X-Sig=1&b=2 here", "no format with ext csv?*** here"),
         ] {
             assert_eq!(redact(text), expected);
         }
