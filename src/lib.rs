@@ -38,10 +38,12 @@ mod network;
 mod options;
 mod profile;
 mod random;
-mod sample;
+mod sampler;
 mod secrets;
 mod session;
+mod source;
 mod statistics;
+mod threads;
 #[cfg(feature = "cli")]
 mod training;
 mod workarounds;

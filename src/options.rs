@@ -10,7 +10,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 
 use crate::estimator::Estimator;
 use crate::network::Backend;
-use crate::sample::Sampler;
+use crate::sampler::Sampler;
 
 /// The settings that SQL changes with `SET ndv.name = value`.
 ///

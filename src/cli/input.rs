@@ -6,7 +6,7 @@ use std::path::Path;
 use datafusion::common::{Result, exec_datafusion_err};
 use encoding_rs::Encoding;
 
-use crate::sample::path::unmarked_unicode;
+use crate::source::open::path::unmarked_unicode;
 
 /// Reads a file, or standard input, in UTF-8 or UTF-16.
 pub(super) fn read_text(path: Option<&Path>) -> Result<String> {

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 
 use super::{stores, terminal};
 use crate::profile::{KeyKind, non_null_keys};
-use crate::sample::path::{Dataset, Hints};
+use crate::source::open::path::{Dataset, Hints};
 use crate::training::KnownColumn;
 
 /// A session without SQL functions, which take longer to register than a small file takes to read.
@@ -78,7 +78,7 @@ pub(super) async fn for_each_column(folder: &Path, mut each: impl FnMut(KnownCol
             opened => opened?,
         };
         for column in 0.. {
-            let read = async |table: crate::sample::Table| {
+            let read = async |table: crate::source::Table| {
                 let Some(field) = table.schema.fields().get(column) else { return Ok(None) };
                 let (mut keys, mut batches) = (Vec::new(), table.stream(vec![column]));
                 while let Some(batch) = batches.try_next().await? {

@@ -23,7 +23,7 @@ pub(super) fn show_warnings() {
     // A decoder that panics on a corrupt file is caught, and reported as an error that names the file.
     let default = std::panic::take_hook();
     std::panic::set_hook(Box::new(
-        move |panic| if crate::sample::is_decoding() { log::debug!("{panic}") } else { default(panic) },
+        move |panic| if crate::threads::is_decoding() { log::debug!("{panic}") } else { default(panic) },
     ));
 }
 

@@ -10,7 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::functions::TableSample;
-use crate::sample::any_node;
+use crate::source::lineage::any_node;
 use crate::statistics::{NdvStats, scanned_tables};
 
 /// `ndv_stats` reads the client's own statistics, and `TABLESAMPLE` draws from one ordered stream.

@@ -16,7 +16,7 @@ use prost::Message;
 
 use crate::functions::{Call, Function, SampledAggregate, SampledScan, SampledScanExec};
 use crate::options::NdvOptions;
-use crate::sample::Access;
+use crate::source::open::Access;
 use crate::statistics::EstimatedExec;
 
 /// What our messages start with. No protobuf message starts with a zero byte.

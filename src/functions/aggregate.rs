@@ -22,7 +22,7 @@ use super::window::Frame;
 use crate::estimator::{Estimate, Estimator, Method};
 use crate::options::NdvOptions;
 use crate::profile::{BatchSeeds, KeyKind, Quota, RowSampler};
-use crate::sample::Effort;
+use crate::sampler::SampleSize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Function {
@@ -115,7 +115,7 @@ impl SampledAggregate {
             (_, None) => Quota { share: 0.0, rows: self.options.budget() },
             (_, Some(rate)) => {
                 let rate = Rate::new(self.name(), rate.downcast_ref::<Literal>().map(Literal::value), rate)?;
-                Quota { share: rate.get(), rows: Effort::FEWEST_ROWS }
+                Quota { share: rate.get(), rows: SampleSize::FEWEST_ROWS }
             }
         };
         let mut shared = self.seeds.lock();

@@ -28,7 +28,8 @@ use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use super::sampled_scan::{Call, SampledScan};
 use super::{Function, SampledAggregate};
 use crate::options::NdvOptions;
-use crate::sample::{Access, Lineage};
+use crate::source::lineage::Lineage;
+use crate::source::open::Access;
 
 /// An aggregate node's sampled scan, and for each of its calls whether the scan answers it.
 type Moved = (SampledScan, Vec<bool>);

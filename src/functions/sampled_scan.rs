@@ -19,7 +19,8 @@ use super::Function;
 use super::output::Output;
 use super::scan_exec::{SampledScanExec, Sampling, Task};
 use crate::options::NdvOptions;
-use crate::sample::{Access, CountedBlock, Effort, Received, Request, Target};
+use crate::sampler::{CountedBlock, Received, Request, SampleSize, Target};
+use crate::source::open::Access;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Call {
@@ -68,15 +69,10 @@ impl SampledScan {
     fn requests(&self) -> (Vec<Request>, Vec<(usize, usize)>) {
         let (mut requests, mut places) = (Vec::<Request>::new(), Vec::new());
         for call in &self.calls {
-            let (filter, effort) = (call.filter.clone(), call.rate.map_or(Effort::Budget, Effort::Share));
-            let alike = requests.iter().position(|request| request.filter == filter && request.effort == effort);
+            let (filter, size) = (call.filter.clone(), call.rate.map_or(SampleSize::Budget, SampleSize::Share));
+            let alike = requests.iter().position(|request| request.filter == filter && request.size == size);
             let request = alike.unwrap_or(requests.len());
-            requests.extend(alike.is_none().then(|| Request {
-                targets: Vec::new(),
-                filter,
-                effort,
-                sample_only: false,
-            }));
+            requests.extend(alike.is_none().then(|| Request { targets: Vec::new(), filter, size, sample_only: false }));
             let (targets, target) = (&mut requests[request].targets, Target(vec![Arc::clone(&call.argument)]));
             let same = targets.iter().position(|known| known.0 == target.0);
             places.push((request, same.unwrap_or(targets.len())));
@@ -109,8 +105,8 @@ impl SampledScan {
                 sampler.received = Arc::new(Received::from_batches(&received, number)?);
                 reports.push(sampler.sample(&table, request).await?);
             }
-            reads.add(table.traffic().0 as usize);
-            bytes.add(table.traffic().1 as usize);
+            reads.add(table.source.traffic().requests as usize);
+            bytes.add(table.source.traffic().bytes as usize);
         }
         if self.shares.is_some() {
             return CountedBlock::to_batch(&counted);

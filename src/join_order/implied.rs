@@ -16,7 +16,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator};
 use super::fallible::may_fail;
 use super::node::Node;
 use super::region::Region;
-use crate::sample::Lineage;
+use crate::source::lineage::Lineage;
 use crate::statistics::ScanStatistics;
 
 /// A filter that keeps more of the rows is not worth running, or the table has it already.

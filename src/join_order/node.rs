@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::sample::Lineage;
+use crate::source::lineage::Lineage;
 use crate::statistics::{Domain, ScanStatistics};
 
 pub(super) struct Node {

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
 
 use super::fallible::may_fail;
 use super::graph::MOST_RELATIONS;
-use crate::sample::Lineage;
+use crate::source::lineage::Lineage;
 
 /// Expressions here refer to the inputs' own columns, no two of which can be mistaken for each other.
 #[derive(Default)]

@@ -17,7 +17,7 @@ use super::keys::{classes, keys};
 use super::node::Node;
 use super::rebuild::{guessed_selectivity, rebuild};
 use super::region::Region;
-use crate::sample::Lineage;
+use crate::source::lineage::Lineage;
 use crate::statistics::{QueryStatistics, ScanStatistics};
 
 pub(super) struct Walk<'a> {

@@ -17,8 +17,9 @@ use super::explain::tidy_explanation;
 use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
 use crate::join_order::{Estimates, has_joins_to_order, reorder, without_estimates};
 use crate::options::NdvOptions;
-use crate::sample::{any_node, with_changed_config};
 use crate::secrets::{redact, redact_error};
+use crate::source::lineage::any_node;
+use crate::source::open::with_changed_config;
 use crate::statistics::{QueryStatistics, StatisticsSession};
 
 #[derive(Debug)]

@@ -16,7 +16,9 @@ use super::entry::Entry;
 use super::version::{Listing, Snapshot};
 use crate::estimator::Estimate;
 use crate::options::NdvOptions;
-use crate::sample::{Access, Effort, Lineage, Report, Request, Target};
+use crate::sampler::{Report, Request, SampleSize, Target};
+use crate::source::lineage::Lineage;
+use crate::source::open::Access;
 
 /// What analysing found for one column or column group.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -51,10 +53,10 @@ pub(super) fn names(schema: &Schema, group: &[usize]) -> Vec<String> {
 }
 
 /// A request for groups of a table's own columns.
-pub(super) fn request(schema: &Schema, groups: &[Vec<usize>], effort: Effort) -> Request {
+pub(super) fn request(schema: &Schema, groups: &[Vec<usize>], size: SampleSize) -> Request {
     let target =
         |group: &Vec<usize>| Target(group.iter().flat_map(|&column| Target::column(schema, column).0).collect());
-    Request { targets: groups.iter().map(target).collect(), filter: None, effort, sample_only: false }
+    Request { targets: groups.iter().map(target).collect(), filter: None, size, sample_only: false }
 }
 
 pub(super) fn entries(
@@ -87,12 +89,12 @@ pub(crate) async fn analyze_table(
     let _collecting = table.collecting.lock().await;
     let snapshot = Snapshot::of(provider, Listing::Fresh, &context).await?;
     let report = match (snapshot.access, provider.get_logical_plan()) {
-        (Some(access), _) => sample(&access, request(&schema, &groups, Effort::Budget), session).await?,
+        (Some(access), _) => sample(&access, request(&schema, &groups, SampleSize::Budget), session).await?,
         (None, Some(view)) => sample_plan(&view, &groups, session).await?,
         (None, None) => {
             sample(
                 &Access::new(provider.as_ref(), &[], session).await?,
-                request(&schema, &groups, Effort::Budget),
+                request(&schema, &groups, SampleSize::Budget),
                 session,
             )
             .await?
@@ -143,9 +145,10 @@ async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Se
         let (targets, filter) =
             (groups.iter().map(target).collect::<Result<_>>()?, conjunction(row_filters).map(compile).transpose()?);
         let access = Access::new(lineage.provider.as_ref(), &listing_filters, session).await?;
-        return sample(&access, Request { targets, filter, effort: Effort::Budget, sample_only: false }, session).await;
+        return sample(&access, Request { targets, filter, size: SampleSize::Budget, sample_only: false }, session)
+            .await;
     }
     let scan = session.create_physical_plan(plan).await?;
-    let request = request(&scan.schema(), groups, Effort::Budget);
+    let request = request(&scan.schema(), groups, SampleSize::Budget);
     sample(&Access { scan }, request, session).await
 }

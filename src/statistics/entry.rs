@@ -5,7 +5,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::estimator::Estimate;
-use crate::sample::ColumnReport;
+use crate::sampler::ColumnReport;
 
 const FORMAT_VERSION: u64 = 1;
 

@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 
 use super::estimated_exec::EstimatedExec;
 use super::scan::ScanStatistics;
-use crate::sample::Access;
+use crate::source::open::Access;
 
 #[derive(Debug)]
 pub(super) struct ListedScan {

@@ -11,7 +11,10 @@ use datafusion::physical_plan::filter::batch_filter;
 
 use super::catalog::StatisticsSession;
 use crate::profile::non_null_keys;
-use crate::sample::{Access, RowSample, Table, off_runtime, representative_rows};
+use crate::sampler::{RowSample, representative_rows};
+use crate::source::Table;
+use crate::source::open::Access;
+use crate::threads::off_runtime;
 
 /// DataFusion's own guess for a filter.
 pub(super) const UNKNOWN_SELECTIVITY: f64 = 0.2;
@@ -50,7 +53,7 @@ impl Probe<'_> {
     pub async fn width(&self, expr: &Expr) -> Result<Option<f64>> {
         let columns = self.columns_of([expr]);
         if let (Expr::Column(_), &[column]) = (expr, &columns[..])
-            && let Some(bytes) = self.table.value_bytes(column)
+            && let Some(bytes) = self.table.source.evidence(column).and_then(|evidence| evidence.value_bytes())
         {
             return Ok(Some(VIEW_BYTES + bytes));
         }

@@ -20,7 +20,7 @@ use super::catalog::{StatisticsSession, TableStatistics};
 use super::planned_scan::{ListedScan, ScanWithStatistics};
 use super::scan::{Extent, ScanStatistics};
 use super::version::{self, Listing, Snapshot};
-use crate::sample::Access;
+use crate::source::open::Access;
 
 pub(crate) struct QueryStatistics {
     /// One for each set of rows, however many scans read it.

@@ -15,7 +15,9 @@ use super::entry::Entry;
 use super::estimated_exec::Published;
 use super::probe::{Probe, UNKNOWN_SELECTIVITY};
 use super::version::Snapshot;
-use crate::sample::{Access, Effort, Table};
+use crate::sampler::SampleSize;
+use crate::source::Table;
+use crate::source::open::Access;
 
 /// The values that a column's rows are drawn from.
 #[derive(Debug, Clone, Copy)]
@@ -206,7 +208,7 @@ impl ScanStatistics {
     async fn sample(&self, access: &Access, missing: MissingStatistics, context: &StatisticsSession<'_>) -> Result<()> {
         let groups = Vec::from_iter(missing.groups);
         let all_footers_up_to =
-            request(&self.schema, &groups, Effort::Glance).all_footers_up_to(context.options.budget());
+            request(&self.schema, &groups, SampleSize::ForPlanning).all_footers_up_to(context.options.budget());
         let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
         self.probes.rows.lock().get_or_insert(rows);
@@ -232,7 +234,7 @@ impl ScanStatistics {
             return Ok(());
         }
         let sampler = context.options.sampler(context.session.runtime_env())?;
-        let report = sampler.sample_cheaply(table, &request(&self.schema, groups, Effort::Glance)).await?;
+        let report = sampler.sample_cheaply(table, &request(&self.schema, groups, SampleSize::ForPlanning)).await?;
         let entries = entries(self.table.location(), &self.version, &self.schema, groups, &report);
         if self.extent == Extent::SomeFiles {
             self.probes.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));

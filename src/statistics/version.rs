@@ -18,7 +18,7 @@ use futures::future::BoxFuture;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::catalog::StatisticsSession;
-use crate::sample::Access;
+use crate::source::open::Access;
 
 /// A table as it is at this moment.
 pub(super) struct Snapshot {

@@ -12,8 +12,9 @@ use encoding_rs::Encoding;
 
 use super::{ModelArguments, tables, terminal};
 use crate::options::NdvOptions;
-use crate::sample::path::Hints;
-use crate::sample::{Effort, Request, Table, Target};
+use crate::sampler::{Request, SampleSize, Target};
+use crate::source::Table;
+use crate::source::open::path::Hints;
 use render::{Analysis, Format};
 
 #[derive(Debug, clap::Args)]
@@ -82,12 +83,12 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
 }
 
 impl Arguments {
-    fn effort(&self) -> Effort {
+    fn size(&self) -> SampleSize {
         match (self.rate, self.blocks.zip(self.block_rows)) {
-            _ if self.exact => Effort::Exact,
-            (Some(rate), _) => Effort::Rows(rate),
-            (_, Some((count, rows))) => Effort::Blocks { count, rows },
-            _ => Effort::Budget,
+            _ if self.exact => SampleSize::Exact,
+            (Some(rate), _) => SampleSize::Rows(rate),
+            (_, Some((count, rows))) => SampleSize::Blocks { count, rows },
+            _ => SampleSize::Budget,
         }
     }
 
@@ -120,7 +121,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let hints =
         Hints { delimiter: arguments.delimiter, encoding: arguments.encoding, skip_rows: arguments.skip_rows, header };
     let request =
-        Request { targets: Vec::new(), filter: None, effort: arguments.effort(), sample_only: arguments.sample_only };
+        Request { targets: Vec::new(), filter: None, size: arguments.size(), sample_only: arguments.sample_only };
     let dataset =
         tables::open(&arguments.path, &session, &hints, request.all_footers_up_to(sampler.sample_rows)).await?;
     let analyse = async |table: Table| {
@@ -134,7 +135,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
             never = show_progress(&table, dataset.bytes) => match never {},
         };
         let names = columns.iter().map(|&column| table.schema.field(column).name().clone());
-        Ok(Analysis::new(names, &report, table.traffic(), dataset.bytes))
+        Ok(Analysis::new(names, &report, table.source.traffic(), dataset.bytes))
     };
     let analysis = dataset.with_table(analyse).await.map_err(|error| tables::naming(&arguments.path, &error))?;
     dataset.notes().iter().for_each(|note| log::warn!("{note}"));
@@ -146,7 +147,7 @@ async fn show_progress(table: &Table, total_bytes: u64) -> std::convert::Infalli
     tokio::time::sleep(Duration::from_millis(400)).await;
     let bar = terminal::progress("reading", total_bytes, "{bytes}/{total_bytes}");
     loop {
-        bar.set_position(table.traffic().1);
+        bar.set_position(table.source.traffic().bytes);
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use crate::cli::terminal::{aligned, grouped, inert_cell};
 use crate::estimator::Method;
-use crate::sample::{ColumnReport, Report};
+use crate::sampler::{ColumnReport, Report};
+use crate::source::Traffic;
 
 #[derive(Debug, Clone, Copy, Default, clap::ValueEnum)]
 pub(super) enum Format {
@@ -58,7 +59,7 @@ impl Analysis {
     pub fn new(
         names: impl Iterator<Item = String>,
         report: &Report,
-        (requests, bytes_read): (u64, u64),
+        Traffic { requests, bytes: bytes_read }: Traffic,
         bytes_total: u64,
     ) -> Self {
         let column = |(name, &ColumnReport { estimate, nulls, rows_sampled })| Column {

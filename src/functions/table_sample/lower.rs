@@ -22,7 +22,9 @@ use super::clause::Clause;
 use super::exec::{TableSampleExec, draw_rows};
 use super::node::TableSample;
 use crate::functions::scan_exec::{SampledScanExec, Sampling, Task};
-use crate::sample::{Access, any_node, system_sample, with_changed_config};
+use crate::sampler::system_sample;
+use crate::source::lineage::any_node;
+use crate::source::open::{Access, with_changed_config};
 
 /// The scan whose rows `plan` returns, all of them and in their order.
 fn whole_scan(mut plan: &LogicalPlan) -> Option<&TableScan> {

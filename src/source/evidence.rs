@@ -1,0 +1,50 @@
+//! What a source knows of a column without reading it, such as a Parquet footer tells.
+
+/// A stretch of a table that is stored by itself, such as a row group.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Part {
+    /// Its length, in positions.
+    pub units: u64,
+    /// How many such parts it stands for: 1, unless the table's files were sampled.
+    pub weight: f64,
+}
+
+impl Part {
+    pub fn weighted_units(&self) -> f64 {
+        self.units as f64 * self.weight
+    }
+}
+
+/// One column of one part.
+#[derive(Debug, Clone)]
+pub(crate) struct Chunk {
+    pub part: Part,
+    pub non_null_rows: Option<u64>,
+    /// As stored.
+    pub bytes: u64,
+    /// About what its values take in memory. `None` if the file does not store the column.
+    pub decoded_bytes: Option<f64>,
+    /// The bytes that listing its values would read: 0 for a constant. `None` if only its rows can tell.
+    pub value_set_bytes: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Evidence {
+    /// One for each part.
+    pub chunks: Vec<Chunk>,
+    /// The least and greatest key of an integer, date or decimal column.
+    pub key_range: Option<(i64, i64)>,
+}
+
+impl Evidence {
+    /// An estimate, if the table's files were sampled.
+    pub fn non_null_rows(&self) -> Option<f64> {
+        self.chunks.iter().map(|chunk| Some(chunk.non_null_rows? as f64 * chunk.part.weight)).sum()
+    }
+
+    /// The mean bytes of a row's value in memory.
+    pub fn value_bytes(&self) -> Option<f64> {
+        let bytes = self.chunks.iter().filter_map(|chunk| chunk.decoded_bytes).reduce(|a, b| a + b)?;
+        Some(bytes / self.chunks.iter().map(|chunk| chunk.part.units).sum::<u64>().max(1) as f64)
+    }
+}

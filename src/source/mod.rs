@@ -1,0 +1,203 @@
+//! What a table can offer: its rows as a stream and, with luck, blocks of them and evidence about
+//! its columns. It knows nothing of budgets or estimates.
+//!
+//! Each format implements [`Source`], and only [`open`] names them all.
+
+pub(crate) mod evidence;
+mod ipc;
+pub(crate) mod lineage;
+mod memory;
+pub(crate) mod open;
+mod parquet;
+pub(crate) mod positions;
+mod schemas;
+mod store;
+mod stream;
+mod text;
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{DataFusionError, Result};
+use futures::stream::{BoxStream, iter};
+use futures::{StreamExt, TryStreamExt};
+
+use evidence::{Evidence, Part};
+
+pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// The length of a table that can be read at any position.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Size {
+    /// Positions run from 0 to this. They are rows, or bytes for text.
+    pub units: u64,
+    pub rows: f64,
+    pub rows_are_estimated: bool,
+    /// False if the positions cover only a sample of the table's files.
+    pub is_whole_table: bool,
+}
+
+impl Size {
+    pub fn of_rows(rows: u64) -> Self {
+        Self { units: rows, rows: rows as f64, rows_are_estimated: false, is_whole_table: true }
+    }
+
+    /// About how many positions `rows` rows take up.
+    pub fn units_for(&self, rows: f64) -> u64 {
+        ((rows * self.units as f64 / self.rows.max(1.0)).round() as u64).max(1)
+    }
+}
+
+/// How closely a read keeps to the range that was asked for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Alignment {
+    Exact,
+    /// Each end may move, by under half of `slot`, to a page boundary of the column `lead`.
+    /// Neighbouring ranges still meet.
+    Pages {
+        lead: usize,
+        slot: u64,
+    },
+    /// As `Pages`, but without an offset index any pages near the range will do.
+    AnyNearbyPage {
+        lead: usize,
+        slot: u64,
+    },
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Block {
+    pub batches: Vec<RecordBatch>,
+    /// The positions that were really read.
+    pub units: u64,
+    /// Set where two ranges can lead to the same pages, and then equal for both.
+    pub identity: Option<(usize, u64)>,
+    /// Set when the batches list each value once: the non-null rows that hold those values.
+    pub set_of_rows: Option<u64>,
+}
+
+/// The least that can be read of a table for less than the cost of its neighbours.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Granule {
+    /// Any row is as cheap as the next.
+    Row,
+    /// Any range of lines can be read, but all of their columns are parsed.
+    Line,
+    /// Thousands of rows with all of their columns.
+    Batch,
+    /// Thousands of rows of one column.
+    Page,
+}
+
+/// What has been read from a store.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub requests: u64,
+    pub bytes: u64,
+}
+
+#[async_trait]
+pub(crate) trait Source: Send + Sync + 'static {
+    /// `None` for a table that can only be streamed.
+    fn size(&self) -> Option<Size>;
+
+    fn granule(&self) -> Granule;
+
+    /// The stretches that [`Self::evidence`] describes, end to end. Empty if there are none.
+    fn parts(&self) -> &[Part] {
+        &[]
+    }
+
+    /// What is known of a column without reading it.
+    fn evidence(&self, _column: usize) -> Option<Arc<Evidence>> {
+        None
+    }
+
+    /// Lists each value of one part once, where its evidence gives that a cost.
+    async fn read_value_set(&self, _part: usize, _column: usize) -> Result<Block> {
+        Err(unseekable())
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic::default()
+    }
+
+    /// Reads `columns`, which ascend, over a range of positions.
+    async fn read(&self, range: Range<u64>, columns: &[usize], alignment: Alignment) -> Result<Block>;
+
+    /// Reads `columns` of every row.
+    fn stream(self: Arc<Self>, columns: Vec<usize>) -> Batches {
+        const WINDOW: u64 = 1 << 20;
+        let units = self.size().map_or(0, |size| size.units);
+        let alignment = columns.first().map_or(Alignment::Exact, |&lead| Alignment::Pages { lead, slot: WINDOW });
+        let windows = iter((0..units).step_by(WINDOW as usize)).map(move |start| {
+            let (source, columns) = (Arc::clone(&self), columns.clone());
+            async move { source.read(start..units.min(start + WINDOW), &columns, alignment).await }
+        });
+        windows.buffered(2).map_ok(|block| iter(block.batches).map(Ok)).try_flatten().boxed()
+    }
+}
+
+/// From [`Source::read`]: seeking has proved unsafe, so the table must be streamed.
+#[derive(Debug)]
+pub(crate) struct Unseekable;
+
+impl fmt::Display for Unseekable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the file cannot be read from the middle")
+    }
+}
+
+impl std::error::Error for Unseekable {}
+
+pub(crate) fn unseekable() -> DataFusionError {
+    DataFusionError::External(Box::new(Unseekable))
+}
+
+/// Whether `error` carries the signal `T`.
+pub(crate) fn signals<T: std::error::Error + 'static>(error: &DataFusionError) -> bool {
+    matches!(error.find_root(), DataFusionError::External(cause) if cause.is::<T>())
+}
+
+/// An opened table.
+#[derive(Clone)]
+pub(crate) struct Table {
+    pub schema: SchemaRef,
+    pub source: Arc<dyn Source>,
+}
+
+impl Table {
+    /// The rows, if they are known or can be estimated without reading them.
+    pub fn rows(&self) -> Option<f64> {
+        let size = self.source.size()?;
+        Some(if size.is_whole_table { size.rows } else { self.source.parts().iter().map(Part::weighted_units).sum() })
+    }
+
+    /// The least and greatest key of an integer or date column, where footers give them.
+    pub fn key_range(&self, column: usize) -> Option<(i64, i64)> {
+        self.source.evidence(column)?.key_range
+    }
+
+    /// Every row of `columns`, which ascend, in the table's order.
+    pub fn stream(&self, columns: Vec<usize>) -> Batches {
+        Arc::clone(&self.source).stream(columns)
+    }
+
+    /// Whether opening the table with a filter can leave rows out.
+    pub fn can_prune(&self) -> bool {
+        self.source.granule() == Granule::Page && self.source.parts().len() > 1
+    }
+
+    /// Of `columns`, the one with the most bytes, if columns are stored apart.
+    pub fn heaviest(&self, columns: &[usize]) -> Option<usize> {
+        let bytes = |&column: &usize| {
+            let evidence = self.source.evidence(column)?;
+            Some((evidence.chunks.iter().take(16).map(|chunk| u128::from(chunk.bytes)).sum::<u128>(), column))
+        };
+        columns.iter().filter_map(bytes).max().map(|(_, column)| column)
+    }
+}

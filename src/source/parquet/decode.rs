@@ -1,0 +1,253 @@
+//! From fetched pages to Arrow arrays, through the `parquet` crate's own readers.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::{ArrayRef, new_empty_array};
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups, RowSelector};
+use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
+use datafusion::parquet::basic::Encoding;
+use datafusion::parquet::column::page::{Page, PageIterator, PageMetadata, PageReader};
+use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
+use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
+use datafusion::parquet::file::serialized_reader::SerializedPageReader;
+
+use super::file::RowGroup;
+use super::thrift::{self, PageHeader, PageKind};
+use crate::source::schemas::conform;
+
+/// Consecutive pages of one chunk, still compressed.
+pub(super) struct Pages {
+    pub bytes: Bytes,
+    /// Present if the pages need it and do not begin with it.
+    pub dictionary: Option<Page>,
+    /// The row of the row group that the first page starts at, and the rows that all hold.
+    pub first_row: u64,
+    pub rows: u64,
+    /// Where in the file they start.
+    pub offset: u64,
+}
+
+pub(super) fn corrupt(what: &str) -> DataFusionError {
+    exec_datafusion_err!("corrupt: {what}")
+}
+
+/// The headers of the pages that make up `bytes`.
+pub(super) fn headers(mut bytes: &[u8]) -> Result<Vec<PageHeader>> {
+    let mut headers = Vec::new();
+    while !bytes.is_empty() {
+        let header = thrift::page_header(bytes).map_err(|_| corrupt("a page header cannot be read"))?;
+        bytes = bytes.get(header.length as usize..).ok_or_else(|| corrupt("a page runs past its column chunk"))?;
+        headers.push(header);
+    }
+    Ok(headers)
+}
+
+/// No writer's pages come near this.
+const MOST_PAGE_BYTES: u64 = 1 << 30;
+
+/// Checks the sizes that the pages claim against the footer's before anything is allocated for them.
+pub(super) fn decompress(chunk: &ColumnChunkMetaData, bytes: Bytes) -> Result<Vec<Page>> {
+    for header in headers(&bytes)? {
+        let most_bytes = (chunk.uncompressed_size().max(0) as u64).max(64 * header.length).min(MOST_PAGE_BYTES);
+        let most_values = if header.kind == PageKind::Dictionary {
+            8 * header.uncompressed_bytes
+        } else {
+            chunk.num_values().max(0) as u64
+        };
+        if header.uncompressed_bytes > most_bytes || header.values > most_values {
+            return Err(corrupt("a page claims an impossible size"));
+        }
+    }
+    let layout = ColumnChunkMetaData::builder(chunk.column_descr_ptr())
+        .set_compression_codec(chunk.compression_codec())
+        .set_total_compressed_size(bytes.len() as i64)
+        .build()?;
+    Ok(SerializedPageReader::new(Arc::new(bytes), &layout, 0, None)?.collect::<ParquetResult<_>>()?)
+}
+
+/// `rows` of a table's column, from the pages of each of its leaves.
+pub(super) fn rows(
+    group: &RowGroup,
+    table: &Schema,
+    column: usize,
+    leaves: Vec<Pages>,
+    rows: Range<u64>,
+) -> Result<ArrayRef> {
+    let stored = group.file.stored(table, column).ok_or_else(|| corrupt("a column is missing"))?;
+    let origin = leaves.iter().map(|pages| pages.first_row).min().unwrap_or(0);
+    let queue = |(leaf, pages): (usize, Pages)| {
+        let data = decompress(group.metadata().column(leaf), pages.bytes)?;
+        Ok(PageQueue {
+            unread_rows: (pages.first_row - origin) as usize,
+            pages: pages.dictionary.into_iter().chain(data).collect(),
+        })
+    };
+    let queues = stored.leaves.zip(leaves).map(queue).collect::<Result<_>>()?;
+    read(group, table, column, queues, (rows.start - origin) as usize..(rows.end - origin) as usize)
+}
+
+/// A dictionary's values, read as if they were a data page without nulls.
+pub(super) fn dictionary_values(
+    group: &RowGroup,
+    table: &Schema,
+    column: usize,
+    leaf: usize,
+    dictionary: &Page,
+) -> Result<ArrayRef> {
+    let count = dictionary.num_values();
+    if count == 0 {
+        return Ok(new_empty_array(table.field(column).data_type()));
+    }
+    let mut levels = Vec::new();
+    if group.metadata().column(leaf).column_descr().max_def_level() > 0 {
+        // One run of the level 1: its length shifted left, as a varint, then the level.
+        levels.extend(
+            (0..5).map(|septet| {
+                ((u64::from(count) << 1 >> (7 * septet)) & 0x7f) as u8 | if septet < 4 { 0x80 } else { 0 }
+            }),
+        );
+        levels.push(1);
+    }
+    let page = Page::DataPageV2 {
+        def_levels_byte_len: levels.len() as u32,
+        buf: if levels.is_empty() {
+            dictionary.buffer().clone()
+        } else {
+            [&levels, &dictionary.buffer()[..]].concat().into()
+        },
+        num_values: count,
+        encoding: Encoding::PLAIN,
+        num_nulls: 0,
+        num_rows: count,
+        rep_levels_byte_len: 0,
+        is_compressed: false,
+        statistics: None,
+    };
+    read(group, table, column, vec![PageQueue { unread_rows: 0, pages: [page].into() }], 0..count as usize)
+}
+
+fn read(
+    group: &RowGroup,
+    table: &Schema,
+    column: usize,
+    queues: Vec<PageQueue>,
+    rows: Range<usize>,
+) -> Result<ArrayRef> {
+    let stored = group.file.stored(table, column).ok_or_else(|| corrupt("a column is missing"))?;
+    // Views spare a copy of every string.
+    let mut hints = group.file.schema.fields().to_vec();
+    if let (DataType::Utf8, view @ DataType::Utf8View) | (DataType::Binary, view @ DataType::BinaryView) =
+        (hints[stored.field].data_type(), table.field(column).data_type())
+    {
+        hints[stored.field] = Arc::new(hints[stored.field].as_ref().clone().with_data_type(view.clone()));
+    }
+    let descriptor = group.file.metadata.file_metadata().schema_descr();
+    let levels = parquet_to_arrow_field_levels(
+        descriptor,
+        ProjectionMask::roots(descriptor, [stored.field]),
+        Some(&hints.into()),
+    )?;
+    let selection =
+        (rows.start > 0).then(|| vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())].into());
+    let fetched = Fetched { group, first_leaf: stored.leaves.start, queues, rows: rows.end };
+    let batch = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &fetched, rows.len(), selection)?
+        .next()
+        .transpose()?;
+    let batch = batch
+        .filter(|batch| batch.num_rows() == rows.len())
+        .ok_or_else(|| corrupt("pages hold fewer rows than the footer says"))?;
+    conform(batch.column(0), table.field(column))
+}
+
+/// The fetched pages of a leaf. The leaves of a nested column start at different rows, so those
+/// that start late pretend to a page before their first, which the reader skips unread.
+#[derive(Clone)]
+struct PageQueue {
+    unread_rows: usize,
+    pages: VecDeque<Page>,
+}
+
+impl PageQueue {
+    fn is_at_gap(&self) -> bool {
+        self.unread_rows > 0 && !self.pages.front().is_some_and(Page::is_dictionary_page)
+    }
+}
+
+impl Iterator for PageQueue {
+    type Item = ParquetResult<Page>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.get_next_page().transpose()
+    }
+}
+
+impl PageReader for PageQueue {
+    fn get_next_page(&mut self) -> ParquetResult<Option<Page>> {
+        if self.is_at_gap() {
+            return Err(ParquetError::General("a page that was not fetched was asked for".to_string()));
+        }
+        Ok(self.pages.pop_front())
+    }
+
+    fn peek_next_page(&mut self) -> ParquetResult<Option<PageMetadata>> {
+        if self.is_at_gap() {
+            return Ok(Some(PageMetadata { num_rows: Some(self.unread_rows), num_levels: None, is_dict: false }));
+        }
+        Ok(self.pages.front().map(|page| PageMetadata {
+            num_rows: if let Page::DataPageV2 { num_rows, .. } = page { Some(*num_rows as usize) } else { None },
+            num_levels: Some(page.num_values() as usize),
+            is_dict: page.is_dictionary_page(),
+        }))
+    }
+
+    fn skip_next_page(&mut self) -> ParquetResult<()> {
+        if self.is_at_gap() {
+            self.unread_rows = 0
+        } else {
+            drop(self.pages.pop_front())
+        }
+        Ok(())
+    }
+}
+
+struct OneChunk(Option<PageQueue>);
+
+impl Iterator for OneChunk {
+    type Item = ParquetResult<Box<dyn PageReader>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.take().map(|queue| Ok(Box::new(queue) as _))
+    }
+}
+
+impl PageIterator for OneChunk {}
+
+struct Fetched<'a> {
+    group: &'a RowGroup,
+    first_leaf: usize,
+    queues: Vec<PageQueue>,
+    rows: usize,
+}
+
+impl RowGroups for Fetched<'_> {
+    fn num_rows(&self) -> usize {
+        self.rows
+    }
+
+    fn column_chunks(&self, leaf: usize) -> ParquetResult<Box<dyn PageIterator>> {
+        Ok(Box::new(OneChunk(self.queues.get(leaf - self.first_leaf).cloned())))
+    }
+
+    fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {
+        Box::new(std::iter::once(self.group.metadata()))
+    }
+
+    fn metadata(&self) -> &ParquetMetaData {
+        &self.group.file.metadata
+    }
+}

@@ -1,0 +1,56 @@
+//! What the footers alone say of a column: its rows, its nulls, its bytes and its range.
+
+use datafusion::arrow::array::Array;
+use datafusion::arrow::datatypes::Schema;
+
+use super::bounds::bounds;
+use super::chunk::chunks;
+use super::dictionaries::value_set_bytes;
+use super::file::{RowGroup, by_file};
+use crate::profile::{KeyKind, non_null_keys};
+use crate::source::evidence::{Chunk, Evidence, Part};
+
+pub(super) fn part(group: &RowGroup) -> Part {
+    Part { units: group.rows(), weight: group.file.weight }
+}
+
+pub(super) fn evidence(groups: &[RowGroup], schema: &Schema, column: usize, has_all_footers: bool) -> Evidence {
+    let value_sets = by_file(groups).flat_map(|groups| value_set_bytes(groups, schema, column));
+    let describe = |(group, value_set_bytes): (&RowGroup, Option<u64>)| {
+        let leaves = || chunks(group, 0, schema, column);
+        Chunk {
+            part: part(group),
+            non_null_rows: group.non_null_rows(schema, column),
+            bytes: leaves().fold(0, |sum, leaf| sum.saturating_add(leaf.metadata().compressed_size().max(0) as u64)),
+            decoded_bytes: leaves().map(|leaf| leaf.decoded_bytes()).reduce(|a, b| a + b),
+            value_set_bytes,
+        }
+    };
+    Evidence {
+        chunks: groups.iter().zip(value_sets).map(describe).collect(),
+        key_range: has_all_footers.then(|| key_range(groups, schema, column)).flatten(),
+    }
+}
+
+fn key_range(groups: &[RowGroup], schema: &Schema, column: usize) -> Option<(i64, i64)> {
+    if KeyKind::of(schema.field(column).data_type()) != KeyKind::Integer {
+        return None;
+    }
+    let occupied: Vec<_> =
+        groups.iter().filter(|group| group.non_null_rows(schema, column) != Some(0)).cloned().collect();
+    let mut range: Option<(i64, i64)> = None;
+    for groups in by_file(&occupied) {
+        let [least, greatest] = bounds(groups, schema, column)?
+            .map(|array| non_null_keys(&array).ok().filter(|_| array.logical_null_count() == 0));
+        for (least, greatest) in
+            least?.into_iter().zip(greatest?).map(|(least, greatest)| (least as i64, greatest as i64))
+        {
+            // Keys wrap for the largest unsigned numbers, and are hashes for the longest decimals.
+            if least > greatest || least.unsigned_abs().max(greatest.unsigned_abs()) > 1 << 52 {
+                return None;
+            }
+            range = Some(range.map_or((least, greatest), |range| (range.0.min(least), range.1.max(greatest))));
+        }
+    }
+    range
+}

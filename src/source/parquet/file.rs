@@ -1,0 +1,111 @@
+//! A Parquet file and its row groups, and where they keep a table's columns.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{Result, exec_err};
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
+
+use crate::source::store::DataFile;
+
+pub(super) struct ParquetFile {
+    pub file: DataFile,
+    pub metadata: Arc<ParquetMetaData>,
+    pub schema: SchemaRef,
+    /// The first leaf column of each field, then the number of leaves.
+    leaf_starts: Vec<usize>,
+    /// One over the chance that this footer was read.
+    pub weight: f64,
+}
+
+/// Where a table's column is in one file.
+pub(super) struct Stored {
+    pub field: usize,
+    pub leaves: Range<usize>,
+}
+
+impl ParquetFile {
+    pub fn new(file: DataFile, metadata: Arc<ParquetMetaData>, weight: f64) -> Result<Self> {
+        let descriptor = metadata.file_metadata().schema_descr();
+        let schema = Arc::new(parquet_to_arrow_schema(descriptor, metadata.file_metadata().key_value_metadata())?);
+        let roots: Vec<_> = (0..descriptor.num_columns()).map(|leaf| descriptor.get_column_root_idx(leaf)).collect();
+        let leaf_starts =
+            (0..=schema.fields().len()).map(|field| roots.partition_point(|&root| root < field)).collect();
+        let rows = metadata
+            .row_groups()
+            .iter()
+            .try_fold(0_i64, |rows, group| rows.checked_add(group.num_rows()).filter(|_| group.num_rows() >= 0));
+        // A page is at least ten bytes long and holds under 2^31 rows.
+        if rows.is_none_or(|rows| rows as u64 >> 31 > file.object.size) {
+            return exec_err!("corrupt: its footer gives an impossible number of rows");
+        }
+        for group in metadata.row_groups() {
+            let disagrees = |chunk: &&datafusion::parquet::file::metadata::ColumnChunkMetaData| {
+                chunk.column_descr().max_rep_level() == 0 && chunk.num_values() != group.num_rows()
+            };
+            if let Some(chunk) = group.columns().iter().find(disagrees) {
+                return exec_err!(
+                    "corrupt: a row group of {} rows has {} values of {}",
+                    group.num_rows(),
+                    chunk.num_values(),
+                    chunk.column_path()
+                );
+            }
+        }
+        Ok(Self { file, metadata, schema, leaf_starts, weight })
+    }
+
+    /// `None` for a partition column, and for one that the file lacks.
+    pub fn stored(&self, table: &Schema, column: usize) -> Option<Stored> {
+        if self.file.partition_value(table, column).is_some() {
+            return None;
+        }
+        let name = table.field(column).name();
+        let same_place = self.schema.fields().get(column).is_some_and(|field| field.name() == name);
+        let field = if same_place { column } else { self.schema.fields().find(name)?.0 };
+        Some(Stored { field, leaves: self.leaf_starts[field]..self.leaf_starts[field + 1] })
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct RowGroup {
+    pub file: Arc<ParquetFile>,
+    pub index: usize,
+}
+
+impl RowGroup {
+    pub fn metadata(&self) -> &RowGroupMetaData {
+        self.file.metadata.row_group(self.index)
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.metadata().num_rows() as u64
+    }
+
+    /// The leaf of a column that is not nested, if the file has it.
+    pub fn only_leaf(&self, table: &Schema, column: usize) -> Option<usize> {
+        let stored = self.file.stored(table, column)?;
+        (!self.file.schema.field(stored.field).data_type().is_nested()).then_some(stored.leaves.start)
+    }
+
+    /// `None` where the footer does not say.
+    pub fn non_null_rows(&self, table: &Schema, column: usize) -> Option<u64> {
+        if let Some(value) = self.file.file.partition_value(table, column) {
+            return Some(if value.is_null() { 0 } else { self.rows() });
+        }
+        if self.file.stored(table, column).is_none() {
+            return Some(0);
+        }
+        let chunk = self.metadata().column(self.only_leaf(table, column)?);
+        if chunk.column_descr().max_def_level() == 0 {
+            return Some(self.rows());
+        }
+        self.rows().checked_sub(chunk.statistics()?.null_count_opt()?)
+    }
+}
+
+pub(super) fn by_file(groups: &[RowGroup]) -> impl Iterator<Item = &[RowGroup]> {
+    groups.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file))
+}

@@ -1,0 +1,121 @@
+//! Reading footers: all of them, or a sample where the files are very many.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::datasource::physical_plan::parquet::metadata::CachedParquetMetaData;
+use datafusion::execution::cache::cache_manager::{CachedFileMetadataEntry, FileMetadataCache};
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::object_store::ObjectMeta;
+use datafusion::parquet::file::metadata::{FooterTail, ParquetMetaData, ParquetMetaDataReader};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::file::ParquetFile;
+use super::thrift::{DEEPEST_SCHEMA, check_footer};
+use crate::source::store::{DataFile, Fetcher};
+use crate::threads::off_runtime;
+
+/// Above these numbers of files, on a local disk and elsewhere, footers are sampled.
+const MOST_LOCAL_FOOTERS: usize = 10_000;
+const MOST_REMOTE_FOOTERS: usize = 1_000;
+const SAMPLED_FOOTERS: usize = 400;
+
+pub(in crate::source) struct Footers {
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) files: Vec<Arc<ParquetFile>>,
+    pub(super) complete: bool,
+}
+
+impl Footers {
+    /// All footers are read, however many, of a table that seems to have at most `all_up_to_rows`.
+    pub async fn read(
+        fetcher: Arc<Fetcher>,
+        files: Vec<DataFile>,
+        runtime: &RuntimeEnv,
+        all_up_to_rows: u64,
+    ) -> Result<Self> {
+        if files.len() > if fetcher.is_local() { MOST_LOCAL_FOOTERS } else { MOST_REMOTE_FOOTERS }
+            && all_up_to_rows < u64::MAX
+        {
+            let sample = Self::read_chosen(Arc::clone(&fetcher), in_proportion_to_size(&files), runtime, false).await?;
+            let rows: f64 =
+                sample.files.iter().map(|file| file.metadata.file_metadata().num_rows() as f64 * file.weight).sum();
+            if rows > all_up_to_rows as f64 {
+                return Ok(sample);
+            }
+        }
+        Self::read_chosen(fetcher, files.into_iter().map(|file| (file, 1.0)).collect(), runtime, true).await
+    }
+
+    async fn read_chosen(
+        fetcher: Arc<Fetcher>,
+        chosen: Vec<(DataFile, f64)>,
+        runtime: &RuntimeEnv,
+        complete: bool,
+    ) -> Result<Self> {
+        let cache = runtime.cache_manager.get_file_metadata_cache();
+        let open = async |(file, weight): (DataFile, f64)| {
+            let object = file.object.clone();
+            let opened = async {
+                let metadata = footer(&fetcher, &object, cache.as_ref()).await?;
+                off_runtime(move || ParquetFile::new(file, metadata, weight).map(Arc::new)).await
+            };
+            opened.await.map_err(|error| fetcher.blame(&object, error))
+        };
+        let opening: Vec<_> = chosen.into_iter().map(open).collect();
+        let files = stream::iter(opening).buffered(64).try_collect().await?;
+        Ok(Self { fetcher, files, complete })
+    }
+
+    /// Each file's name and schema.
+    #[cfg(feature = "cli")]
+    pub fn schemas(&self) -> impl Iterator<Item = (String, &SchemaRef)> {
+        self.files.iter().map(|file| (self.fetcher.name(&file.file.object), &file.schema))
+    }
+}
+
+/// A systematic sample of the files, each with one over its chance (Horvitz and Thompson's weight).
+fn in_proportion_to_size(files: &[DataFile]) -> Vec<(DataFile, f64)> {
+    let step = files.iter().map(|file| file.object.size as f64).sum::<f64>() / SAMPLED_FOOTERS as f64;
+    let mut passed = 0.5;
+    let chosen = files.iter().filter_map(|file| {
+        let (before, share) = (passed, file.object.size as f64 / step);
+        passed += share;
+        (f64::floor(passed) > f64::floor(before)).then(|| (file.clone(), 1.0 / share.min(1.0)))
+    });
+    chosen.collect()
+}
+
+async fn footer(fetcher: &Fetcher, object: &ObjectMeta, cache: &FileMetadataCache) -> Result<Arc<ParquetMetaData>> {
+    if let Some(cached) = cache.get(&object.location).filter(|cached| cached.is_valid_for(object))
+        && let Some(parquet) = cached.file_metadata.as_any().downcast_ref::<CachedParquetMetaData>()
+    {
+        return Ok(Arc::clone(parquet.parquet_metadata()));
+    }
+    let truncated = || exec_datafusion_err!("truncated or corrupt: it does not end with a Parquet footer");
+    let tail_start = object.size.saturating_sub(2 * fetcher.bytes_per_request());
+    let tail = fetcher.read(object, tail_start..object.size).await?;
+    let trailer = FooterTail::try_new(tail.last_chunk().ok_or_else(truncated)?).map_err(|_| truncated())?;
+    if trailer.is_encrypted_footer() {
+        return exec_err!("it is encrypted");
+    }
+    let end = object.size - 8;
+    let start = end.checked_sub(trailer.metadata_length() as u64).ok_or_else(truncated)?;
+    let bytes = match start.checked_sub(tail_start) {
+        Some(within) => tail.slice(within as usize..tail.len() - 8),
+        None => fetcher.read(object, start..end).await?,
+    };
+    let metadata = off_runtime(move || {
+        check_footer(&bytes).map_err(|_| {
+            exec_datafusion_err!("corrupt: its footer is malformed, or its schema is over {DEEPEST_SCHEMA} levels deep")
+        })?;
+        Ok(Arc::new(ParquetMetaDataReader::decode_metadata(&bytes)?))
+    })
+    .await?;
+    cache.put(
+        &object.location,
+        CachedFileMetadataEntry::new(object.clone(), Arc::new(CachedParquetMetaData::new(Arc::clone(&metadata)))),
+    );
+    Ok(metadata)
+}
