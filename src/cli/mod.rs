@@ -6,6 +6,7 @@ mod cluster;
 mod estimate;
 mod eval;
 mod input;
+mod paths;
 mod shell;
 mod stores;
 mod tables;
@@ -34,7 +35,7 @@ struct Arguments {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Estimate the distinct values of every column of a file, folder, glob or URL
+    /// Estimate the distinct values of every column of a table: files, folders, globs or URLs
     #[command(after_help = "Example:\n  ndv analyze orders.parquet --columns customer_id,status --format json")]
     Analyze(analyze::Arguments),
     /// Score frequency profiles: one JSON line in, one out

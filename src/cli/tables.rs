@@ -2,52 +2,67 @@
 
 use std::path::Path;
 
-use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
 
+use super::paths::{Resolved, resolve};
 use super::{stores, terminal};
 use crate::profile::{KeyKind, non_null_keys};
 use crate::source::open::path::{Dataset, Hints};
 use crate::training::KnownColumn;
 
-/// A session without SQL functions, which take longer to register than a small file takes to read.
-pub(super) fn bare_session() -> SessionState {
-    let mut state = SessionStateBuilder::new().build();
-    state.config_mut().options_mut().execution.listing_table_ignore_subdirectory = false;
-    state
+/// The paths that make up one table.
+pub(super) struct TablePaths<'a> {
+    typed: &'a [String],
+    resolved: Vec<Resolved>,
 }
 
-pub(super) async fn open(path: &str, session: &SessionState, hints: &Hints, all_footers_up_to: u64) -> Result<Dataset> {
-    let open = async {
-        // A name that exists is taken as it is, even if it has a glob's brackets in it.
-        let url = match std::fs::canonicalize(path).ok().and_then(|found| {
-            if found.is_dir() { url::Url::from_directory_path(found) } else { url::Url::from_file_path(found) }.ok()
-        }) {
-            Some(url) => ListingTableUrl::try_new(url, None)?,
-            None => match path.split_once("://").and_then(|_| split_glob(path)) {
-                Some((folder, glob)) => ListingTableUrl::parse(folder)?.with_glob(glob)?,
-                None => ListingTableUrl::parse(path)?,
-            },
-        };
-        stores::register(&url, session.runtime_env()).await?;
-        Dataset::open(&url, session, hints, all_footers_up_to).await
-    };
-    open.await.map_err(|error| naming(path, &error))
-}
-
-/// A URL's folder, and the pattern after it.
-fn split_glob(url: &str) -> Option<(&str, &str)> {
-    Some(url.split_at(url[..url.find('*')?].rfind('/')? + 1))
+fn shown(path: &str) -> &str {
+    if path == "-" { "standard input" } else { path }
 }
 
 /// Puts `path` before an error's message, unless that names a file already.
-pub(super) fn naming(path: &str, error: &datafusion::common::DataFusionError) -> datafusion::common::DataFusionError {
-    let message = terminal::message(error);
+fn naming(path: &str, message: &str) -> DataFusionError {
+    let start = message.split_once(": ").map_or("", |(start, _)| start);
     let names_a_file =
-        message.split_once(": ").is_some_and(|(start, _)| start.starts_with('/') || start.contains("://"));
+        start == path || start.starts_with('/') || start.split(' ').next().is_some_and(|word| word.contains("://"));
     if names_a_file { exec_datafusion_err!("{message}") } else { exec_datafusion_err!("{path}: {message}") }
+}
+
+impl<'a> TablePaths<'a> {
+    /// `typed` is not empty.
+    pub fn new(typed: &'a [String]) -> Result<Self> {
+        let resolve = |path: &String| resolve(path).map_err(|error| naming(shown(path), &terminal::message(&error)));
+        let resolved: Vec<_> = typed.iter().map(resolve).collect::<Result<_>>()?;
+        if let Some(other) = resolved.iter().position(|path| path.url.object_store() != resolved[0].url.object_store())
+        {
+            return exec_err!("{} and {} are in different stores", shown(&typed[0]), shown(&typed[other]));
+        }
+        Ok(Self { typed, resolved })
+    }
+
+    pub async fn open(&self, runtime: &RuntimeEnv, hints: &Hints, all_footers_up_to: u64) -> Result<Dataset> {
+        let locations = Vec::from_iter(self.resolved.iter().map(|path| path.location.clone()));
+        let open = async {
+            stores::register(&self.resolved[0].url, runtime).await?;
+            Dataset::open(self.resolved[0].url.object_store(), &locations, runtime, hints, all_footers_up_to).await
+        };
+        open.await.map_err(|error| self.blame(&error))
+    }
+
+    /// `message`, with the names of temporary copies replaced by what the user typed.
+    pub fn as_typed(&self, message: String) -> String {
+        let copies = self.resolved.iter().zip(self.typed).filter(|(path, _)| path.copy.is_some());
+        copies
+            .fold(message, |message, (path, typed)| message.replace(&format!("/{}", path.location.path), shown(typed)))
+    }
+
+    /// Makes an error say which table it is about.
+    pub fn blame(&self, error: &DataFusionError) -> DataFusionError {
+        let more = if self.typed.len() > 1 { format!(" and {} more", self.typed.len() - 1) } else { String::new() };
+        naming(&format!("{}{more}", shown(&self.typed[0])), &self.as_typed(terminal::message(error)))
+    }
 }
 
 /// Calls `each` for every column of every table in `folder`. A table is a file or a subfolder.
@@ -67,10 +82,12 @@ pub(super) async fn for_each_column(folder: &Path, mut each: impl FnMut(KnownCol
     if paths.is_empty() {
         return exec_err!("{}: it holds no Parquet, Arrow, CSV or JSON tables", folder.display());
     }
-    let (session, bar) = (bare_session(), terminal::progress("tables", paths.len() as u64, "{pos}/{len}"));
+    let (runtime, bar) = (RuntimeEnv::default(), terminal::progress("tables", paths.len() as u64, "{pos}/{len}"));
     for path in bar.wrap_iter(paths.iter()) {
-        let (name, table_name) = (path.to_string_lossy(), path.file_stem().unwrap_or_default().to_string_lossy());
-        let dataset = match open(&name, &session, &Hints::default(), u64::MAX).await {
+        let (name, table_name) =
+            ([path.to_string_lossy().into_owned()], path.file_stem().unwrap_or_default().to_string_lossy());
+        let table_paths = TablePaths::new(&name)?;
+        let dataset = match table_paths.open(&runtime, &Hints::default(), u64::MAX).await {
             Err(error) if path.is_dir() => {
                 log::warn!("left out: {}", terminal::message(&error));
                 continue;
@@ -90,7 +107,7 @@ pub(super) async fn for_each_column(folder: &Path, mut each: impl FnMut(KnownCol
                     keys,
                 )))
             };
-            let Some(known) = dataset.with_table(read).await.map_err(|error| naming(&name, &error))? else { break };
+            let Some(known) = dataset.with_table(read).await.map_err(|error| table_paths.blame(&error))? else { break };
             each(known);
         }
     }

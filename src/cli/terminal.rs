@@ -30,7 +30,11 @@ pub(super) fn show_warnings() {
 /// The error's message, on one line.
 pub(super) fn message(error: &DataFusionError) -> String {
     let root = error.find_root();
-    let text = if let DataFusionError::Execution(message) = root { message.clone() } else { root.strip_backtrace() };
+    let text = match root {
+        DataFusionError::Execution(message) => message.clone(),
+        DataFusionError::External(cause) => cause.to_string(),
+        other => other.strip_backtrace(),
+    };
     printable(&redact(&text).lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "))
 }
 
@@ -74,8 +78,8 @@ pub(super) fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// Rows of cells under a header. The first column is aligned left and the rest right.
-pub(super) fn aligned(header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+/// Rows of cells under a header. The first `words` columns are aligned left, and the rest right.
+pub(super) fn aligned(header: &[&str], words: usize, rows: impl Iterator<Item = Vec<String>>) -> String {
     let header = header.iter().map(ToString::to_string).collect();
     let rows: Vec<Vec<String>> = std::iter::once(header)
         .chain(rows)
@@ -88,7 +92,7 @@ pub(super) fn aligned(header: &[&str], rows: impl Iterator<Item = Vec<String>>) 
     let line = |row: &Vec<String>| {
         let padded = row.iter().zip(&widths).enumerate().map(|(column, (cell, width))| {
             let padding = " ".repeat(width.saturating_sub(cell.width()));
-            if column == 0 { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
+            if column < words { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         });
         padded.collect::<Vec<_>>().join("  ") + "\n"
     };

@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 
-use super::Function;
+use super::function::Function;
 use super::output::Output;
 use super::population::Population;
 use super::window::Frame;

@@ -3,6 +3,7 @@
 mod accumulator;
 mod aggregate;
 mod arguments;
+mod function;
 mod marker;
 mod output;
 mod population;
@@ -18,7 +19,8 @@ use datafusion::common::Result;
 use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::AggregateUDF;
 
-pub(crate) use aggregate::{Function, SampledAggregate};
+pub(crate) use aggregate::SampledAggregate;
+pub(crate) use function::Function;
 pub(crate) use marker::Marker;
 pub(crate) use pushdown::plan_aggregates;
 pub(crate) use table_sample::{

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, StringArray, StructArray, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::common::{Result, ScalarValue};
 
-use super::Function;
+use super::function::Function;
 use crate::estimator::{Estimate, Method};
 
 pub(super) enum Output {

@@ -25,8 +25,9 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 
+use super::aggregate::SampledAggregate;
+use super::function::Function;
 use super::sampled_scan::{Call, SampledScan};
-use super::{Function, SampledAggregate};
 use crate::options::NdvOptions;
 use crate::source::lineage::Lineage;
 use crate::source::open::Access;

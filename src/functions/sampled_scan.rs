@@ -15,7 +15,7 @@ use datafusion::physical_plan::metrics::MetricBuilder;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 
-use super::Function;
+use super::function::Function;
 use super::output::Output;
 use super::scan_exec::{SampledScanExec, Sampling, Task};
 use crate::options::NdvOptions;

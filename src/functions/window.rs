@@ -6,7 +6,7 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::Accumulator;
 
-use super::Function;
+use super::function::Function;
 use super::output::Output;
 use super::population::Population;
 use crate::estimator::{Estimate, Estimator, Method};

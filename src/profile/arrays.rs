@@ -2,7 +2,11 @@
 
 use datafusion::arrow::array::{Array, ArrayRef};
 
-use super::{BlockCounter, BlockCounts, KeyKind, Sample, non_null_keys};
+use super::block_counter::BlockCounter;
+use super::blocks::BlockCounts;
+use super::keys::non_null_keys;
+use super::sample::Sample;
+use super::span::KeyKind;
 use crate::error::{Result, refuse};
 
 impl Sample {

@@ -6,7 +6,7 @@
 use super::blocks::{BlockCounts, BlockSummary, BlockTally, BlockValue, Sightings};
 use super::merge::Merger;
 use super::sample::Sample;
-use super::span::{KeyKind, span};
+use super::span::{KeyKind, extremes, span};
 use crate::random::mix;
 
 #[derive(Debug, Clone, Copy)]
@@ -95,8 +95,9 @@ impl BlockCounter {
             let reach = f64::from(value.last - value.first) / 256.0;
             tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
         }
-        let span = span(self.kind, self.shards.iter().flatten().map(|value| value.key));
-        Sample { span, ..tally.finish(self.blocks.clone(), population_rows) }
+        let keys = || self.shards.iter().flatten().map(|value| value.key);
+        let sample = Sample::of_blocks(tally, self.blocks.clone(), population_rows);
+        Sample { span: span(self.kind, keys()), extremes: extremes(self.kind, keys()), ..sample }
     }
 }
 

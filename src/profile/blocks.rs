@@ -3,7 +3,6 @@
 
 use super::frequency::{Profile, ProfileBuilder};
 use super::merge::Merger;
-use super::sample::Sample;
 use crate::random::mix;
 
 /// What a block shows apart from its values.
@@ -95,6 +94,11 @@ impl BlockCounts {
         Some(Self { values: values.collect(), summary: BlockSummary { rows, distinct, runs, in_parts } })
     }
 
+    /// Its values, in the order in which a set listed them.
+    pub fn keys(&self) -> impl Iterator<Item = u64> {
+        self.values.iter().map(|value| value.key)
+    }
+
     pub fn rows(&self) -> u64 {
         self.summary.rows
     }
@@ -124,7 +128,7 @@ pub(crate) struct Arrangement {
     pub adjacent: u64,
 }
 
-/// Builds a block [`Sample`] from each value's sightings. Real and synthetic columns share it.
+/// Builds the profiles of a block sample from each value's sightings. Real and synthetic columns share it.
 #[derive(Default)]
 pub(crate) struct BlockTally {
     by_row: ProfileBuilder,
@@ -156,7 +160,8 @@ impl BlockTally {
         }
     }
 
-    pub fn finish(self, mut blocks: Vec<BlockSummary>, population_rows: u64) -> Sample {
+    /// The profile by row, and the rest.
+    pub(super) fn finish(self, mut blocks: Vec<BlockSummary>) -> (Profile, Arrangement) {
         blocks.retain(|block| block.rows > 0);
         blocks.sort_unstable();
         let arrangement = Arrangement {
@@ -166,6 +171,6 @@ impl BlockTally {
             reach: self.reach,
             adjacent: self.adjacent,
         };
-        Sample::of_blocks(self.by_row.finish(), arrangement, population_rows)
+        (self.by_row.finish(), arrangement)
     }
 }

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use datafusion::arrow::array::Array;
 use parking_lot::Mutex;
 
-use super::non_null_keys;
+use super::keys::non_null_keys;
 use crate::error::Result;
 use crate::random::{Draws, Random, combine, stream};
 

@@ -15,6 +15,17 @@ impl KeySet {
         }
     }
 
+    /// Whether the key is new.
+    pub fn insert(&mut self, key: u64) -> bool {
+        let before = self.0.len();
+        self.extend(&[key]);
+        self.0.len() > before
+    }
+
+    pub fn contains(&self, key: u64) -> bool {
+        self.0.find(mix(key), |&other| other == key).is_some()
+    }
+
     pub fn len(&self) -> u64 {
         self.0.len() as u64
     }

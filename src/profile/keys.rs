@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::{ArrowNativeType, DataType, i256};
 use datafusion::arrow::error::ArrowError;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::KeyKind;
+use super::span::KeyKind;
 use crate::error::{Error, Result, refuse};
 use crate::random::{combine, mix};
 

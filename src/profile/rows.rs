@@ -12,10 +12,11 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, UInt32Type, UInt64Type};
 
 use super::draw::{BatchSeeds, Urn};
+use super::frequency::Profile;
 use super::keys::keys;
 use super::merge::Merger;
-use super::span::span;
-use super::{KeyKind, Profile, Sample};
+use super::sample::Sample;
+use super::span::{KeyKind, extremes, span};
 use crate::error::Result;
 use crate::random::{Draws, mix};
 
@@ -351,8 +352,12 @@ fn tally(entries: &mut [Entry], kind: KeyKind, population_rows: u64, merger: &mu
     }
     // If chance left the sample empty, the group still has a value.
     let profile = Profile::of_counts(entries[..distinct].iter().map(rows_of).chain((sampled_rows == 0).then_some(1)));
-    let span = span(kind, entries[..distinct].iter().map(|entry| entry.key));
-    Tally::Sampled(Box::new(Sample { span, ..Sample::of_rows(profile, population_rows) }))
+    let keys = || entries[..distinct].iter().map(|entry| entry.key);
+    Tally::Sampled(Box::new(Sample {
+        span: span(kind, keys()),
+        extremes: extremes(kind, keys()),
+        ..Sample::of_rows(profile, population_rows)
+    }))
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Everything that an estimator is told about a column.
 
-use super::blocks::Arrangement;
+use super::blocks::{Arrangement, BlockSummary, BlockTally};
 use super::frequency::Profile;
 use super::span::{KeyKind, span};
 use crate::error::{Result, refuse};
@@ -19,6 +19,8 @@ pub struct Sample {
     pub(crate) arrangement: Option<Arrangement>,
     /// See [`super::span`].
     pub(crate) span: Option<f64>,
+    /// The least and the greatest sampled integer.
+    pub(crate) extremes: Option<(i64, i64)>,
     /// A limit on the NDV from outside the sample, such as a footer's range.
     pub(crate) ceiling: u64,
     /// The relative standard error of `population_rows`, where that is itself an estimate.
@@ -46,6 +48,7 @@ impl Sample {
             by_row,
             arrangement: None,
             span: None,
+            extremes: None,
             ceiling: u64::MAX,
             population_error: 0.0,
         }
@@ -59,7 +62,8 @@ impl Sample {
         Self { span: span(kind, values().map(|rows| rows[0])), ..Self::of_rows(profile, population_rows) }
     }
 
-    pub(crate) fn of_blocks(by_row: Profile, arrangement: Arrangement, population_rows: u64) -> Self {
+    pub(crate) fn of_blocks(tally: BlockTally, blocks: Vec<BlockSummary>, population_rows: u64) -> Self {
+        let (by_row, arrangement) = tally.finish(blocks);
         let rows = arrangement.blocks.iter().map(|block| block.rows).sum::<u64>().max(by_row.total());
         Self { rows, arrangement: Some(arrangement), ..Self::of_rows(by_row, population_rows.max(rows)) }
     }

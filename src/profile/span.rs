@@ -44,6 +44,12 @@ pub(crate) fn span(kind: KeyKind, keys: impl Iterator<Item = u64>) -> Option<f64
     (points >= f64::from(count)).then_some(points)
 }
 
+/// The least and the greatest of `keys`, if they are integers.
+pub(super) fn extremes(kind: KeyKind, keys: impl Iterator<Item = u64>) -> Option<(i64, i64)> {
+    let points = (kind == KeyKind::Integer).then_some(keys)?.map(|key| (key as i64, key as i64));
+    points.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}
+
 fn greatest_common_divisor(mut a: u64, mut b: u64) -> u64 {
     while b != 0 {
         (a, b) = (b, a % b);

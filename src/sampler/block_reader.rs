@@ -1,6 +1,5 @@
 //! Reading the same blocks for some targets, a round at a time.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -12,6 +11,7 @@ use super::column_counter::ColumnCounter;
 use super::exchange::{BlockFacts, CountedBlock, Received};
 use super::picker::{Pick, Picker};
 use super::target::Projection;
+use super::witness::Witness;
 use crate::estimator::Method;
 use crate::profile::{BlockCounts, Sample};
 use crate::source::{Alignment, Block, Source};
@@ -46,7 +46,15 @@ pub(super) struct BlockReader {
 pub(super) struct Progress {
     units: u64,
     passing_rows: u64,
-    identities: Mutex<HashSet<(usize, u64)>>,
+    witness: Mutex<Witness>,
+}
+
+/// How a round ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Round {
+    Counted,
+    /// The sets list values that no row has, so the column's rows must be read instead.
+    SetsRefuted,
 }
 
 /// Bounds the undecoded pages that one reader holds.
@@ -61,54 +69,53 @@ impl BlockReader {
     }
 
     /// Adds a round of blocks to the open targets. It reads those that are not among `received`.
-    pub async fn read_round(&mut self, received: &Received) -> Result<()> {
+    pub async fn read_round(&mut self, received: &Received) -> Result<Round> {
         let picks = self.next_round();
         let reads: Vec<_> = picks.into_iter().map(|pick| self.add_block(pick, received)).collect();
         let read: Vec<_> = stream::iter(reads).buffer_unordered(BLOCKS_AT_ONCE).try_collect().await?;
-        for facts in read.into_iter().flatten() {
+        for facts in read {
+            let Some(facts) = facts else { return Ok(Round::SetsRefuted) };
             self.progress.units += facts.units;
             self.progress.passing_rows += facts.passing_rows;
         }
-        Ok(())
-    }
-
-    /// `None` if the block turns out to have been added already.
-    async fn add_block(&self, pick: Pick, received: &Received) -> Result<Option<BlockFacts>> {
-        let is_new = |identity: Option<(usize, u64)>| {
-            identity.is_none_or(|identity| self.progress.identities.lock().insert(identity))
-        };
-        let (open, position) = (self.open.clone(), pick.position);
-        if let Some(blocks) =
-            self.open.iter().map(|counter| received.take(counter.index, pick.range.start)).collect::<Option<Vec<_>>>()
+        if let BlockKind::ValueSet { column } = self.kind
+            && let Some(evidence) = self.source.evidence(column)
+            && !self.progress.witness.get_mut().confirms(self.source.as_ref(), column, &evidence).await?
         {
-            let Some(facts) = blocks.first().map(|block| block.facts).filter(|facts| is_new(facts.identity)) else {
-                return Ok(None);
-            };
-            return off_runtime(move || {
-                open.iter()
-                    .zip(blocks)
-                    .try_for_each(|(counter, block)| counter.add(&block, position))
-                    .map(|()| Some(facts))
-            })
-            .await;
+            return Ok(Round::SetsRefuted);
         }
-        let (block, projection) = self.read(&pick).await?;
-        if !is_new(block.identity) {
-            return Ok(None);
-        }
-        off_runtime(move || {
-            count(&block, &pick, &projection, &open, |counter, counted| counter.add(&counted, position)).map(Some)
-        })
-        .await
+        Ok(Round::Counted)
     }
 
-    async fn read(&self, pick: &Pick) -> Result<(Block, Projection)> {
+    /// `None` for a set of values that cannot be used.
+    async fn add_block(&self, pick: Pick, received: &Received) -> Result<Option<BlockFacts>> {
+        let is_set = matches!(self.kind, BlockKind::ValueSet { .. });
+        let counted = self.open.iter().map(|counter| received.take(counter.index, pick.range.start, is_set));
+        let blocks = match counted.collect() {
+            Some(blocks) => blocks,
+            None => self.read_and_count(&pick).await?,
+        };
+        let Some(first) = blocks.first() else { return Ok(None) };
+        if is_set {
+            self.progress.witness.lock().add(pick.range.start as usize, first.counts.keys().collect());
+        }
+        let (open, facts) = (self.open.clone(), first.facts);
+        let add = move || open.iter().zip(blocks).try_for_each(|(counter, block)| counter.add(&block, pick.position));
+        off_runtime(add).await.map(|()| Some(facts))
+    }
+
+    /// A block for each open target, or none for a set of values that cannot be used.
+    async fn read_and_count(&self, pick: &Pick) -> Result<Vec<CountedBlock>> {
         let projection = Projection::new(self.open.iter().map(|counter| &counter.target), self.filter.as_ref())?;
         let block = match self.kind {
-            BlockKind::Rows(alignment) => self.source.read(pick.range.clone(), &projection.columns, alignment).await?,
+            BlockKind::Rows(alignment) => {
+                Some(self.source.read(pick.range.clone(), &projection.columns, alignment).await?)
+            }
             BlockKind::ValueSet { column } => self.source.read_value_set(pick.range.start as usize, column).await?,
         };
-        Ok((block, projection))
+        let Some(block) = block else { return Ok(Vec::new()) };
+        let (targets, start) = (Vec::from_iter(self.open.iter().map(|counter| counter.index)), pick.range.start);
+        off_runtime(move || count(&block, start, &projection, &targets)).await
     }
 
     /// Counts one share of the blocks of all the planned rounds, for another process to add up.
@@ -117,17 +124,7 @@ impl BlockReader {
         while !self.plan_is_done() && self.picker.left() > 0 {
             picks.extend(self.next_round());
         }
-        let count_one = async |pick: Pick| {
-            let ((block, projection), open, mut blocks) = (self.read(&pick).await?, self.open.clone(), Vec::new());
-            let keep = move || {
-                count(&block, &pick, &projection, &open, |_, counted| {
-                    blocks.push(counted);
-                    Ok(())
-                })?;
-                Ok(blocks)
-            };
-            off_runtime(keep).await
-        };
+        let count_one = async |pick: Pick| self.read_and_count(&pick).await;
         let reads: Vec<_> = picks.into_iter().skip(share).step_by(shares).map(count_one).collect();
         stream::iter(reads).buffer_unordered(BLOCKS_AT_ONCE).try_concat().await
     }
@@ -155,30 +152,23 @@ impl BlockReader {
         let (counter, scale, is_whole) = (Arc::clone(counter), self.scale(), self.all_read().is_some());
         move || {
             let rows = counter.rows();
-            // Rows are left unread, so an estimated population is larger than its sample.
-            let population_rows =
-                counter.known_rows.unwrap_or(((rows as f64 * scale).round() as u64).max(rows + u64::from(rows > 0)));
-            Ok(counter.sample(if is_whole { rows } else { population_rows }))
+            // While rows are unread the population is larger than its sample, whatever a footer says.
+            let population_rows = counter.known_rows.unwrap_or((rows as f64 * scale).round() as u64);
+            Ok(counter.sample(if is_whole { rows } else { population_rows.max(rows + u64::from(rows > 0)) }))
         }
     }
 }
 
-/// Counts `block` for each of the `open` targets, which are the projection's.
-fn count(
-    block: &Block,
-    pick: &Pick,
-    projection: &Projection,
-    open: &[Arc<ColumnCounter>],
-    mut each: impl FnMut(&ColumnCounter, CountedBlock) -> Result<()>,
-) -> Result<BlockFacts> {
+/// Counts `block` for each of `targets`, which are the projection's.
+fn count(block: &Block, start: u64, projection: &Projection, targets: &[usize]) -> Result<Vec<CountedBlock>> {
     let batches = block.batches.iter().map(|batch| projection.passing(batch)).collect::<Result<Vec<_>>>()?;
     let passing_rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
-    let facts = BlockFacts { start: pick.range.start, units: block.units, passing_rows, identity: block.identity };
-    for (target, counter) in open.iter().enumerate() {
-        let keys = projection.keys(target, &batches)?;
+    let facts = BlockFacts { start, units: block.units, passing_rows, is_set: block.set_of_rows.is_some() };
+    let count = |(place, &target): (usize, &usize)| {
+        let keys = projection.keys(place, &batches)?;
         let counts =
             block.set_of_rows.map_or_else(|| BlockCounts::of_rows(&keys), |rows| BlockCounts::of_set(&keys, rows));
-        each(counter, CountedBlock { target: counter.index, facts, counts })?;
-    }
-    Ok(facts)
+        Ok(CountedBlock { target, facts, counts })
+    };
+    targets.iter().enumerate().map(count).collect()
 }

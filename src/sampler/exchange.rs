@@ -18,7 +18,7 @@ pub(super) struct BlockFacts {
     pub start: u64,
     pub units: u64,
     pub passing_rows: u64,
-    pub identity: Option<(usize, u64)>,
+    pub is_set: bool,
 }
 
 #[derive(Debug)]
@@ -27,8 +27,6 @@ pub(crate) struct CountedBlock {
     pub(super) facts: BlockFacts,
     pub(super) counts: BlockCounts,
 }
-
-const NO_IDENTITY: u64 = u64::MAX;
 
 impl CountedBlock {
     /// A row for each block. All processes of a cluster run one release, so it has no version.
@@ -45,8 +43,14 @@ impl CountedBlock {
         let (mut words, mut offsets) = (Vec::new(), vec![0]);
         for (request, blocks) in (0..).zip(requests) {
             for Self { target, facts, counts } in blocks {
-                let (group, offset) = facts.identity.map_or((NO_IDENTITY, 0), |(group, offset)| (group as u64, offset));
-                words.extend([request, *target as u64, facts.start, facts.units, facts.passing_rows, group, offset]);
+                words.extend([
+                    request,
+                    *target as u64,
+                    facts.start,
+                    facts.units,
+                    facts.passing_rows,
+                    facts.is_set.into(),
+                ]);
                 counts.write_words(&mut words);
                 offsets.push(words.len() as i64);
             }
@@ -58,36 +62,31 @@ impl CountedBlock {
     }
 }
 
-/// By target and first position.
+/// By target, first position, and whether the block is a set of values.
 #[derive(Debug, Default)]
-pub(crate) struct Received(Mutex<HashMap<(usize, u64), CountedBlock>>);
+pub(crate) struct Received(Mutex<HashMap<(usize, u64, bool), CountedBlock>>);
 
 impl Received {
     pub fn from_batches(batches: &[RecordBatch], request: usize) -> Result<Self> {
         let (mut blocks, cut_short) = (HashMap::new(), || internal_datafusion_err!("a counted block is cut short"));
         for list in batches.iter().flat_map(|batch| batch.column(0).as_list::<i64>().iter().flatten()) {
             let words = list.as_primitive::<UInt64Type>().values();
-            let (&[number, target, start, units, passing_rows, group, offset], counts) =
+            let (&[number, target, start, units, passing_rows, is_set], counts) =
                 words.split_first_chunk().ok_or_else(cut_short)?;
             if number == request as u64 {
-                let facts = BlockFacts {
-                    start,
-                    units,
-                    passing_rows,
-                    identity: (group != NO_IDENTITY).then_some((group as usize, offset)),
-                };
+                let facts = BlockFacts { start, units, passing_rows, is_set: is_set > 0 };
                 let block = CountedBlock {
                     target: target as usize,
                     facts,
                     counts: BlockCounts::from_words(counts).ok_or_else(cut_short)?,
                 };
-                blocks.insert((block.target, start), block);
+                blocks.insert((block.target, start, facts.is_set), block);
             }
         }
         Ok(Self(Mutex::new(blocks)))
     }
 
-    pub(super) fn take(&self, target: usize, start: u64) -> Option<CountedBlock> {
-        self.0.lock().remove(&(target, start))
+    pub(super) fn take(&self, target: usize, start: u64, is_set: bool) -> Option<CountedBlock> {
+        self.0.lock().remove(&(target, start, is_set))
     }
 }

@@ -12,6 +12,7 @@ mod rounds;
 mod rows;
 mod strategy;
 mod target;
+mod witness;
 
 pub(crate) use exchange::{CountedBlock, Received};
 pub(crate) use request::{ColumnReport, Report, Request, SampleSize};

@@ -52,6 +52,7 @@ impl Request {
 pub(crate) struct ColumnReport {
     pub estimate: Estimate,
     pub nulls: u64,
+    pub nulls_are_estimated: bool,
     /// The non-null rows that the evidence covers.
     pub rows_sampled: u64,
 }

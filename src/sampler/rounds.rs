@@ -4,11 +4,11 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::MemoryPool;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::block_reader::BlockReader;
+use super::block_reader::{BlockReader, Round};
 use super::column_counter::ColumnCounter;
 use super::counting::{CountingMode, count_stream};
 use super::exchange::{CountedBlock, Received};
@@ -36,6 +36,7 @@ struct ColumnEstimate {
     index: usize,
     estimate: Estimate,
     non_null_rows: u64,
+    non_null_rows_are_estimated: bool,
     rows_sampled: u64,
     /// The estimate of the table's rows when the target was settled, if they are estimated.
     of_rows: Option<u64>,
@@ -81,9 +82,9 @@ impl Sampler {
         shares: usize,
     ) -> Result<Vec<CountedBlock>> {
         let Approach::Blocks { budget } = self.approach(table, request) else { return Ok(Vec::new()) };
-        let (strategy, mut blocks) = (Strategy::new(table, request, self.seed), Vec::new());
+        let (strategy, mut blocks) = (Strategy::new(table, request, self.seed, &self.pool), Vec::new());
         for indices in column_batches(table, request) {
-            let mut readers = strategy.readers(&indices, budget, || self.reservation())?;
+            let mut readers = strategy.readers(&indices, budget).await?;
             match try_join_all(readers.iter_mut().map(|reader| reader.count_share(share, shares))).await {
                 Err(error) if signals::<Unseekable>(&error) => return Ok(Vec::new()),
                 counted => blocks.extend(counted?.into_iter().flatten()),
@@ -121,17 +122,14 @@ impl Sampler {
         Approach::Stream(mode)
     }
 
-    fn reservation(&self) -> MemoryReservation {
-        MemoryConsumer::new("distinct-value sample (ndv.sample_rows sets its size)").register(&self.pool)
-    }
-
     async fn read_all(&self, table: &Table, request: &Request, mode: CountingMode) -> Result<Report> {
-        let strategy = Strategy::new(table, request, self.seed);
+        let strategy = Strategy::new(table, request, self.seed, &self.pool);
         let count = async |indices: Vec<usize>| {
             let targets = || indices.iter().map(|&index| &request.targets[index]);
             let kinds = targets().map(|target| target.kind(&table.schema)).collect::<Result<_>>()?;
             let projection = Projection::new(targets(), request.filter.as_ref())?;
-            let (rows, counted) = count_stream(table, projection, kinds, mode, self.seed, self.reservation()).await?;
+            let (rows, counted) =
+                count_stream(table, projection, kinds, mode, self.seed, strategy.reservation()).await?;
             Ok::<_, datafusion::error::DataFusionError>((rows, indices.into_iter().zip(counted)))
         };
         let streams: Vec<_> =
@@ -152,8 +150,9 @@ impl Sampler {
     }
 
     async fn score(&self, strategy: &Strategy<'_>, sampled: Vec<(usize, Sample)>) -> Result<Vec<ColumnEstimate>> {
-        let capped =
-            sampled.into_iter().map(|(index, sample)| (index, Sample { ceiling: strategy.ceiling(index), ..sample }));
+        let capped = sampled
+            .into_iter()
+            .map(|(index, sample)| (index, Sample { ceiling: strategy.ceiling(index, &sample), ..sample }));
         let (indices, samples): (Vec<_>, Vec<_>) = capped.unzip();
         let estimator = self.estimator.clone();
         off_runtime(move || {
@@ -165,6 +164,7 @@ impl Sampler {
                     index,
                     estimate: Estimate { method, ..estimate },
                     non_null_rows: sample.population_rows,
+                    non_null_rows_are_estimated: false,
                     rows_sampled: sample.rows,
                     of_rows: None,
                 }
@@ -174,8 +174,15 @@ impl Sampler {
         .await
     }
 
+    async fn read_round(&self, strategy: &Strategy<'_>, reader: &mut BlockReader, budget: u64) -> Result<()> {
+        while reader.read_round(&self.received).await? == Round::SetsRefuted {
+            *reader = strategy.row_reader(vec![reader.open[0].index], budget).await?;
+        }
+        Ok(())
+    }
+
     async fn read_blocks(&self, table: &Table, request: &Request, budget: u64) -> Result<Report> {
-        let strategy = Strategy::new(table, request, self.seed);
+        let strategy = Strategy::new(table, request, self.seed, &self.pool);
         let rows_from_blocks = request.filter.is_some() || table.source.granule() == Granule::Line;
         let (mut rows, mut rows_are_estimated) = (
             table.rows().unwrap_or(0.0).round() as u64,
@@ -183,9 +190,11 @@ impl Sampler {
         );
         let mut estimates = Vec::new();
         for indices in column_batches(table, request) {
-            let mut readers = strategy.readers(&indices, budget, || self.reservation())?;
+            let mut readers = strategy.readers(&indices, budget).await?;
             while !readers.is_empty() {
-                try_join_all(readers.iter_mut().map(|reader| reader.read_round(&self.received))).await?;
+                let rounds: Vec<_> =
+                    readers.iter_mut().map(|reader| self.read_round(&strategy, reader, budget)).collect();
+                try_join_all(rounds).await?;
                 let mut pending = Vec::new();
                 for reader in &mut readers {
                     if rows_from_blocks {
@@ -204,6 +213,8 @@ impl Sampler {
                         if is_settled(request, budget, reader, &counter, &column) {
                             estimates.push(ColumnEstimate {
                                 of_rows: rows_from_blocks.then(|| reader.estimated_rows()),
+                                non_null_rows_are_estimated: reader.all_read().is_none()
+                                    && (counter.known_rows.is_none() || rows_are_estimated),
                                 ..column
                             })
                         } else {
@@ -244,6 +255,7 @@ impl ColumnEstimate {
             index,
             estimate: Estimate::certain(ndv, method),
             non_null_rows,
+            non_null_rows_are_estimated: false,
             rows_sampled: non_null_rows,
             of_rows: None,
         }
@@ -252,19 +264,25 @@ impl ColumnEstimate {
 
 fn report(rows: u64, rows_are_estimated: bool, mut estimates: Vec<ColumnEstimate>) -> Report {
     estimates.sort_unstable_by_key(|column| column.index);
-    let column = |ColumnEstimate { estimate, non_null_rows, rows_sampled, of_rows, .. }| {
-        // The estimate of the rows may have moved since the column was settled.
-        let non_null_rows = of_rows
-            .map_or(non_null_rows, |then| (non_null_rows as f64 / then.max(1) as f64 * rows as f64).round() as u64)
-            .min(rows);
-        let most = |count: u64| count.min(non_null_rows.max(rows_sampled));
-        let estimate = Estimate {
-            ndv: most(estimate.ndv),
-            low: estimate.low.map(most),
-            high: estimate.high.map(most),
-            ..estimate
+    let column =
+        |ColumnEstimate { estimate, non_null_rows, non_null_rows_are_estimated, rows_sampled, of_rows, .. }| {
+            // The estimate of the rows may have moved since the column was settled.
+            let non_null_rows = of_rows
+                .map_or(non_null_rows, |then| (non_null_rows as f64 / then.max(1) as f64 * rows as f64).round() as u64)
+                .min(rows);
+            let most = |count: u64| count.min(non_null_rows.max(rows_sampled));
+            let estimate = Estimate {
+                ndv: most(estimate.ndv),
+                low: estimate.low.map(most),
+                high: estimate.high.map(most),
+                ..estimate
+            };
+            ColumnReport {
+                estimate,
+                nulls: rows.saturating_sub(non_null_rows),
+                nulls_are_estimated: non_null_rows_are_estimated,
+                rows_sampled,
+            }
         };
-        ColumnReport { estimate, nulls: rows.saturating_sub(non_null_rows), rows_sampled }
-    };
     Report { rows, rows_are_estimated, columns: estimates.into_iter().map(column).collect() }
 }

@@ -17,10 +17,6 @@ fn picker(table: &Table, size: Size, slot: u64, seed: u64) -> Picker {
     Picker::new(weights(table.source.parts(), size), slot, stream(seed, 0))
 }
 
-fn alignment(table: &Table, columns: &[usize], slot: u64) -> Alignment {
-    table.heaviest(columns).map_or(Alignment::Exact, |lead| Alignment::Pages { lead, slot })
-}
-
 /// About `share` of the table's blocks, spread evenly. `None` if the table can only be streamed.
 /// The rows do not depend on `columns`.
 pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed: u64) -> Option<Batches> {
@@ -65,7 +61,7 @@ pub(crate) async fn representative_rows(
         return Ok(concat_batches(&schema, &batches)?);
     };
     let slot = size.units_for(rows);
-    let read = |range| table.source.read(range, columns, alignment(table, columns, slot));
+    let read = |range| table.source.read(range, columns, Alignment::Exact);
     let blocks =
         try_join_all(picker(table, size, slot, seed).pick(count).into_iter().map(|pick| read(pick.range))).await?;
     off_runtime(move || {

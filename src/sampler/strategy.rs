@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use futures::future::try_join_all;
 
 use super::block_reader::{BlockKind, BlockReader};
 use super::column_counter::ColumnCounter;
@@ -12,6 +13,7 @@ use super::picker::{Picker, weights};
 use super::request::{Request, SampleSize};
 use super::target::Projection;
 use crate::estimator::Method;
+use crate::profile::Sample;
 use crate::random::stream;
 use crate::source::evidence::Evidence;
 use crate::source::{Alignment, Granule, Size, Table};
@@ -26,11 +28,14 @@ const TEXT_ROUNDS: [u64; 3] = [24, 48, 96];
 /// The most blocks that the model was trained on.
 const MOST_BLOCKS: u64 = 512;
 const PAGE_ROWS: u64 = 20_000;
+/// Bounds the memory that a sampled block takes, however long its pages are.
+const MOST_BLOCK_ROWS: u64 = 1 << 21;
 
 pub(super) struct Strategy<'a> {
     table: &'a Table,
     request: &'a Request,
     seed: u64,
+    pool: &'a Arc<dyn MemoryPool>,
 }
 
 /// How long blocks are, and how many have been read by the end of each round.
@@ -40,8 +45,12 @@ struct Schedule {
 }
 
 impl<'a> Strategy<'a> {
-    pub fn new(table: &'a Table, request: &'a Request, seed: u64) -> Self {
-        Self { table, request, seed }
+    pub fn new(table: &'a Table, request: &'a Request, seed: u64, pool: &'a Arc<dyn MemoryPool>) -> Self {
+        Self { table, request, seed, pool }
+    }
+
+    pub fn reservation(&self) -> MemoryReservation {
+        MemoryConsumer::new("distinct-value sample (ndv.sample_rows sets its size)").register(self.pool)
     }
 
     fn size(&self) -> Size {
@@ -53,11 +62,12 @@ impl<'a> Strategy<'a> {
         self.table.source.evidence(self.request.targets[index].as_column().filter(|_| self.request.filter.is_none())?)
     }
 
-    /// The most values that the footers' range has room for.
-    pub fn ceiling(&self, index: usize) -> u64 {
+    /// The most values that the footers' range has room for, unless `sample` lies outside it.
+    pub fn ceiling(&self, index: usize, sample: &Sample) -> u64 {
         let column = self.request.targets[index].as_column().filter(|_| !self.request.sample_only);
         column
             .and_then(|column| self.table.key_range(column))
+            .filter(|range| sample.extremes.is_some_and(|seen| range.0 <= seen.0 && seen.1 <= range.1))
             .map_or(u64::MAX, |(least, greatest)| greatest.abs_diff(least).saturating_add(1))
     }
 
@@ -77,30 +87,26 @@ impl<'a> Strategy<'a> {
         alone.into_iter().map(|index| vec![index]).chain((!shared.is_empty()).then_some(shared)).collect()
     }
 
-    pub fn readers(
-        &self,
-        indices: &[usize],
-        budget: u64,
-        memory: impl Fn() -> MemoryReservation,
-    ) -> Result<Vec<BlockReader>> {
-        let counter = |&index: &usize| {
-            let target = &self.request.targets[index];
-            let known_rows = self.evidence(index).and_then(|evidence| evidence.non_null_rows());
-            let (kind, known_rows) = (target.kind(&self.table.schema)?, known_rows.map(|rows| rows.round() as u64));
-            Ok(ColumnCounter::new(index, target.clone(), kind, known_rows, memory()))
-        };
+    fn counter(&self, index: usize) -> Result<Arc<ColumnCounter>> {
+        let target = &self.request.targets[index];
+        let known_rows = self.evidence(index).and_then(|evidence| evidence.non_null_rows());
+        let (kind, known_rows) = (target.kind(&self.table.schema)?, known_rows.map(|rows| rows.round() as u64));
+        Ok(ColumnCounter::new(index, target.clone(), kind, known_rows, self.reservation()))
+    }
+
+    pub async fn readers(&self, indices: &[usize], budget: u64) -> Result<Vec<BlockReader>> {
         let (mut readers, mut paged) = (Vec::new(), Vec::new());
-        for index in indices {
-            match self.value_sets(*index) {
+        for &index in indices {
+            match self.value_sets(index) {
                 Some((column, evidence)) => {
-                    readers.push(self.value_set_reader(column, &evidence, counter(index)?, budget))
+                    readers.push(self.value_set_reader(column, &evidence, self.counter(index)?, budget))
                 }
-                None => paged.push(*index),
+                None => paged.push(index),
             }
         }
-        for together in self.read_together(paged) {
-            readers.push(self.row_reader(&together, together.iter().map(counter).collect::<Result<_>>()?, budget)?);
-        }
+        let paged: Vec<_> =
+            self.read_together(paged).into_iter().map(|together| self.row_reader(together, budget)).collect();
+        readers.extend(try_join_all(paged).await?);
         Ok(readers)
     }
 
@@ -168,8 +174,8 @@ impl<'a> Strategy<'a> {
         }
     }
 
-    fn row_reader(&self, indices: &[usize], open: Vec<Arc<ColumnCounter>>, budget: u64) -> Result<BlockReader> {
-        let (size, Schedule { block_rows, rounds }) = (self.size(), self.schedule(budget));
+    pub async fn row_reader(&self, indices: Vec<usize>, budget: u64) -> Result<BlockReader> {
+        let (size, Schedule { block_rows, mut rounds }) = (self.size(), self.schedule(budget));
         let is_prescribed = matches!(self.request.size, SampleSize::Blocks { .. });
         let evidence =
             self.evidence(indices[0]).filter(|evidence| indices.len() == 1 && evidence.non_null_rows().is_some());
@@ -177,7 +183,27 @@ impl<'a> Strategy<'a> {
             evidence.as_deref().map_or_else(|| weights(self.table.source.parts(), size), non_null_weights);
         // The budget is in non-null rows, so a sparse column gets longer blocks.
         let density = evidence.as_deref().filter(|_| !is_prescribed).map_or(1.0, density);
-        let slot = size.units_for((block_rows as f64 / density).min(block_rows.max(1 << 20) as f64));
+        let wanted = size.units_for((block_rows as f64 / density).min(block_rows.max(1 << 20) as f64));
+        let targets = indices.iter().map(|&index| &self.request.targets[index]);
+        let columns = Projection::new(targets, self.request.filter.as_ref())?.columns;
+        let mut lead = self.table.heaviest(&columns).filter(|_| !is_prescribed);
+        let mut slot = wanted;
+        if let Some(lead) = lead {
+            slot = slot.max(self.page_rows(lead, wanted).await?);
+        }
+        let mut most_rows = MOST_BLOCK_ROWS.max(2 * wanted);
+        if self.request.size == SampleSize::ForPlanning {
+            most_rows = wanted;
+            if size.units / slot < 2 * BLOCKS {
+                (slot, lead) = (wanted, None);
+            }
+        } else {
+            let growth = (slot as f64 / wanted as f64).sqrt();
+            rounds
+                .iter_mut()
+                .zip(6..)
+                .for_each(|(blocks, fewest)| *blocks = ((*blocks as f64 / growth) as u64).max(fewest).min(*blocks));
+        }
         // A short last slot would make a block of fewer rows than were asked for.
         let drops_last_slot = is_prescribed && size.units / slot > rounds[0] && !size.units.is_multiple_of(slot);
         if drops_last_slot {
@@ -185,34 +211,37 @@ impl<'a> Strategy<'a> {
         }
         let picker = Picker::new(weights, slot, stream(self.seed, 0));
         // Reading all of a table costs little more than reading most of it, and gives the exact count.
-        let reads_all = !is_prescribed && picker.left() <= rounds[rounds.len() - 1] + 2;
-        let alignment = if is_prescribed { Alignment::Exact } else { self.alignment(indices, slot, reads_all)? };
-        let can_cover =
-            size.is_whole_table && !drops_last_slot && !matches!(alignment, Alignment::AnyNearbyPage { .. });
+        let planned = rounds[rounds.len() - 1];
+        let reads_all = !is_prescribed && picker.left() <= if slot > 2 * wanted { 2 * planned } else { planned + 2 };
+        if reads_all || self.request.filter.is_some() {
+            most_rows = u64::MAX;
+        }
+        let alignment = match lead {
+            Some(lead) if columns.len() == 1 && !reads_all => Alignment::NearbyPages { lead, most_rows },
+            Some(lead) => Alignment::Pages { lead, most_rows },
+            None => Alignment::Exact,
+        };
+        let can_cover = size.is_whole_table && !drops_last_slot && (lead.is_none() || most_rows == u64::MAX);
         Ok(BlockReader {
             source: Arc::clone(&self.table.source),
             picker,
             kind: BlockKind::Rows(alignment),
             filter: self.request.filter.clone(),
             rounds: if reads_all { vec![u64::MAX] } else { rounds },
-            open,
+            open: indices.iter().map(|&index| self.counter(index)).collect::<Result<_>>()?,
             total_units: if size.is_whole_table { size.units as f64 } else { self.table.rows().unwrap_or(0.0) },
             when_all_read: can_cover.then_some(Method::Exact),
             progress: Default::default(),
         })
     }
 
-    fn alignment(&self, indices: &[usize], slot: u64, reads_all: bool) -> Result<Alignment> {
-        let (targets, filter) =
-            (indices.iter().map(|&index| &self.request.targets[index]), self.request.filter.as_ref());
-        let columns = Projection::new(targets, filter)?.columns;
-        Ok(match self.table.heaviest(&columns) {
-            Some(lead) if columns.len() == 1 && filter.is_none() && !reads_all => {
-                Alignment::AnyNearbyPage { lead, slot }
-            }
-            Some(lead) => Alignment::Pages { lead, slot },
-            None => Alignment::Exact,
-        })
+    /// The rows of a page, from a look at two of the parts that are longer than `slot`.
+    async fn page_rows(&self, column: usize, slot: u64) -> Result<u64> {
+        let parts = self.table.source.parts().iter().enumerate();
+        let long = Vec::from_iter(parts.filter(|(_, part)| part.units > slot).map(|(index, _)| index));
+        let probed = [long.len() / 4, long.len() / 2].into_iter().filter_map(|place| long.get(place));
+        let probes: Vec<_> = probed.map(|&part| self.table.source.page_rows(part, column)).collect();
+        Ok(try_join_all(probes).await?.into_iter().max().unwrap_or(1))
     }
 }
 

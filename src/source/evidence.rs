@@ -5,6 +5,8 @@
 pub(crate) struct Part {
     /// Its length, in positions.
     pub units: u64,
+    /// Parts of one file have the same number.
+    pub file: usize,
     /// How many such parts it stands for: 1, unless the table's files were sampled.
     pub weight: f64,
 }
@@ -26,6 +28,8 @@ pub(crate) struct Chunk {
     pub decoded_bytes: Option<f64>,
     /// The bytes that listing its values would read: 0 for a constant. `None` if only its rows can tell.
     pub value_set_bytes: Option<u64>,
+    /// Whether the file says that the list is a set of categories, which need not all occur.
+    pub is_categorical: bool,
 }
 
 #[derive(Debug)]

@@ -7,15 +7,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::buffer::Buffer;
-use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use datafusion::arrow::ipc::reader::{FileDecoder, read_footer_length};
 use datafusion::arrow::ipc::{self, MetadataVersion};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::conform::{conform, item_type};
 use super::positions::{pieces, starts};
-use super::schemas::{conform, merged_schema};
 use super::store::{DataFile, Fetcher};
 use super::{Alignment, Block, Granule, Size, Source, Table, Traffic};
 use crate::threads::off_runtime;
@@ -27,6 +27,9 @@ struct IpcFile {
     dictionaries: Vec<(ipc::Block, Buffer)>,
     /// Each batch's place and rows.
     batches: Vec<(ipc::Block, u64)>,
+    /// By field, whether some row is not null.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
+    has_values: Vec<bool>,
 }
 
 struct IpcTable {
@@ -36,33 +39,54 @@ struct IpcTable {
     starts: Vec<u64>,
 }
 
-/// Without `schema`, the table has the files' columns and then `partition_fields`.
-pub(super) async fn open(
+/// Files whose footers have been read.
+pub(super) struct IpcFiles {
     fetcher: Arc<Fetcher>,
-    files: Vec<DataFile>,
-    schema: Option<SchemaRef>,
-    partition_fields: &[FieldRef],
-) -> Result<Table> {
-    let open_file = async |file: DataFile| {
-        let object = file.object.clone();
-        IpcFile::open(&fetcher, file).await.map(Arc::new).map_err(|error| fetcher.blame(&object, error))
-    };
-    let opening: Vec<_> = files.into_iter().map(open_file).collect();
-    let files: Vec<_> = stream::iter(opening).buffered(32).try_collect().await?;
-    let schema = match schema {
-        Some(schema) => schema,
-        None => {
-            merged_schema(files.iter().map(|file| (fetcher.name(&file.file.object), &file.schema)), partition_fields)?
-        }
-    };
-    let batches = || files.iter().flat_map(|file| file.batches.iter().map(move |batch| (file, batch)));
-    let source = IpcTable {
-        fetcher: Arc::clone(&fetcher),
-        schema: Arc::clone(&schema),
-        starts: starts(batches().map(|(_, batch)| batch.1)),
-        batches: batches().map(|(file, batch)| (Arc::clone(file), batch.0)).collect(),
-    };
-    Ok(Table { schema, source: Arc::new(source) })
+    files: Vec<Arc<IpcFile>>,
+}
+
+impl IpcFiles {
+    pub async fn open(fetcher: Arc<Fetcher>, files: Vec<DataFile>) -> Result<Self> {
+        let open_file = async |file: DataFile| {
+            let object = file.object.clone();
+            IpcFile::open(&fetcher, file).await.map(Arc::new).map_err(|error| fetcher.blame(&object, error))
+        };
+        let opening: Vec<_> = files.into_iter().map(open_file).collect();
+        let files = stream::iter(opening).buffered(32).try_collect().await?;
+        Ok(Self { fetcher, files })
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn schemas(&self) -> Vec<super::schemas::FileSchema> {
+        let schema = |file: &Arc<IpcFile>| {
+            let name = self.fetcher.name(&file.file.object);
+            super::schemas::FileSchema::new(name, &file.file, &file.schema, |field| !file.has_values[field])
+        };
+        self.files.iter().map(schema).collect()
+    }
+
+    pub fn into_table(self, schema: SchemaRef) -> Table {
+        let batches = || self.files.iter().flat_map(|file| file.batches.iter().map(move |batch| (file, batch)));
+        let source = IpcTable {
+            fetcher: Arc::clone(&self.fetcher),
+            schema: Arc::clone(&schema),
+            starts: starts(batches().map(|(_, batch)| batch.1)),
+            batches: batches().map(|(file, batch)| (Arc::clone(file), batch.0)).collect(),
+        };
+        Table { schema, source: Arc::new(source) }
+    }
+}
+
+/// The arrays that a batch lists for a value of this type, itself included.
+fn node_count(data_type: &DataType) -> usize {
+    let sum = |fields: &mut dyn Iterator<Item = &FieldRef>| fields.map(|field| node_count(field.data_type())).sum();
+    1 + match data_type {
+        DataType::Struct(fields) => sum(&mut fields.iter()),
+        DataType::Union(fields, _) => sum(&mut fields.iter().map(|member| member.1)),
+        DataType::RunEndEncoded(ends, values) => sum(&mut [ends, values].into_iter()),
+        DataType::Map(entries, _) => node_count(entries.data_type()),
+        other => item_type(other).map_or(0, node_count),
+    }
 }
 
 /// The bytes of a message's header, and of the whole message.
@@ -116,14 +140,22 @@ impl IpcFile {
         let dictionary = async |block: ipc::Block| {
             fetcher.read(object, ranges(&block).1).await.and_then(|bytes| Ok((block, checked(&block, bytes)?)))
         };
-        let batch = async |block: ipc::Block| {
-            let header = fetcher.read(object, ranges(&block).0).await?;
-            let rows = message(&header)?.header_as_record_batch().and_then(|batch| u32::try_from(batch.length()).ok());
+        let dictionaries = try_join_all(dictionaries.into_iter().map(dictionary)).await?;
+        let headers = fetcher.read_ranges(object, &Vec::from_iter(batches.iter().map(|block| ranges(block).0))).await?;
+        let first_nodes = starts(schema.fields().iter().map(|field| node_count(field.data_type()) as u64));
+        let mut has_values = vec![false; schema.fields().len()];
+        let with_rows = |(block, header): (ipc::Block, Bytes)| {
+            let batch = message(&header)?.header_as_record_batch();
+            let nodes = Vec::from_iter(batch.and_then(|batch| batch.nodes()).into_iter().flatten());
+            for (has_values, &node) in has_values.iter_mut().zip(&first_nodes) {
+                *has_values |= nodes.get(node as usize).is_none_or(|node| node.null_count() < node.length());
+            }
+            let rows = batch.and_then(|batch| u32::try_from(batch.length()).ok());
             rows.map(|rows| (block, u64::from(rows))).ok_or_else(|| corrupt(&"a batch has no valid length"))
         };
-        let dictionaries = try_join_all(dictionaries.into_iter().map(dictionary)).await?;
-        let batches = try_join_all(batches.into_iter().map(batch)).await?;
-        Ok(Self { file, schema, version, dictionaries, batches })
+        let batches = batches.into_iter().zip(headers).map(with_rows).collect::<Result<_>>()?;
+        let file = file.with_stored_columns(|name| schema.index_of(name).is_ok());
+        Ok(Self { file, schema, version, dictionaries, batches, has_values })
     }
 }
 

@@ -3,6 +3,7 @@
 //!
 //! Each format implements [`Source`], and only [`open`] names them all.
 
+mod conform;
 pub(crate) mod evidence;
 mod ipc;
 pub(crate) mod lineage;
@@ -10,6 +11,7 @@ mod memory;
 pub(crate) mod open;
 mod parquet;
 pub(crate) mod positions;
+#[cfg(feature = "cli")]
 mod schemas;
 mod store;
 mod stream;
@@ -56,16 +58,16 @@ impl Size {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Alignment {
     Exact,
-    /// Each end may move, by under half of `slot`, to a page boundary of the column `lead`.
-    /// Neighbouring ranges still meet.
+    /// The range stands for the pages of the column `lead` that start in it, so each page belongs
+    /// to one range. Of a part's pages, a run of at most `most_rows` rows is decoded.
     Pages {
         lead: usize,
-        slot: u64,
+        most_rows: u64,
     },
-    /// As `Pages`, but without an offset index any pages near the range will do.
-    AnyNearbyPage {
+    /// As `Pages` for a read of that column alone. Where a page starts may be judged by its bytes.
+    NearbyPages {
         lead: usize,
-        slot: u64,
+        most_rows: u64,
     },
 }
 
@@ -74,8 +76,6 @@ pub(crate) struct Block {
     pub batches: Vec<RecordBatch>,
     /// The positions that were really read.
     pub units: u64,
-    /// Set where two ranges can lead to the same pages, and then equal for both.
-    pub identity: Option<(usize, u64)>,
     /// Set when the batches list each value once: the non-null rows that hold those values.
     pub set_of_rows: Option<u64>,
 }
@@ -117,9 +117,15 @@ pub(crate) trait Source: Send + Sync + 'static {
         None
     }
 
-    /// Lists each value of one part once, where its evidence gives that a cost.
-    async fn read_value_set(&self, _part: usize, _column: usize) -> Result<Block> {
-        Err(unseekable())
+    /// Lists the values of one part, where its evidence gives that a cost. The list may hold values
+    /// that no row has. `None` if it plainly does, or cannot be read.
+    async fn read_value_set(&self, _part: usize, _column: usize) -> Result<Option<Block>> {
+        Ok(None)
+    }
+
+    /// The rows of the page that a typical row of a part lies in.
+    async fn page_rows(&self, _part: usize, _column: usize) -> Result<u64> {
+        Ok(1)
     }
 
     fn traffic(&self) -> Traffic {
@@ -131,12 +137,11 @@ pub(crate) trait Source: Send + Sync + 'static {
 
     /// Reads `columns` of every row.
     fn stream(self: Arc<Self>, columns: Vec<usize>) -> Batches {
-        const WINDOW: u64 = 1 << 20;
         let units = self.size().map_or(0, |size| size.units);
-        let alignment = columns.first().map_or(Alignment::Exact, |&lead| Alignment::Pages { lead, slot: WINDOW });
-        let windows = iter((0..units).step_by(WINDOW as usize)).map(move |start| {
+        let windows = iter(positions::windows(0..units, positions::starts(self.parts().iter().map(|part| part.units))));
+        let windows = windows.map(move |window| {
             let (source, columns) = (Arc::clone(&self), columns.clone());
-            async move { source.read(start..units.min(start + WINDOW), &columns, alignment).await }
+            async move { source.read(window, &columns, Alignment::Exact).await }
         });
         windows.buffered(2).map_ok(|block| iter(block.batches).map(Ok)).try_flatten().boxed()
     }

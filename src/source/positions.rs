@@ -20,3 +20,19 @@ pub(crate) fn starts(lengths: impl IntoIterator<Item = u64>) -> Vec<u64> {
     });
     std::iter::once(0).chain(ends).collect()
 }
+
+/// Cuts `range` into windows that are small enough to decode at once. They end at one of `starts`
+/// where they can, so that a piece is fetched whole.
+pub(crate) fn windows(range: Range<u64>, starts: impl AsRef<[u64]>) -> impl Iterator<Item = Range<u64>> {
+    const SHORTEST: u64 = 1 << 17;
+    const LONGEST: u64 = 1 << 21;
+    let mut start = range.start;
+    std::iter::from_fn(move || {
+        let starts = starts.as_ref();
+        let near = &starts[starts.partition_point(|&other| other <= start)..];
+        let near = &near[..near.partition_point(|&other| other - start <= LONGEST)];
+        let end = near.iter().find(|&&end| end - start >= SHORTEST).or(near.last()).copied();
+        let end = end.unwrap_or(start.saturating_add(LONGEST / 2)).min(range.end);
+        Some(std::mem::replace(&mut start, end)..end).filter(|window| !window.is_empty())
+    })
+}

@@ -72,6 +72,12 @@ impl Statement {
         parser.expect_token(&Token::RParen).map(|_| columns)
     }
 
+    /// As it was written.
+    #[cfg(feature = "cli")]
+    pub fn table_name(&self) -> String {
+        self.table.to_string()
+    }
+
     /// Returns the table's statistics as they then stand.
     pub async fn run(self, session: &dyn Session) -> Result<RecordBatch> {
         let normalize = session.config_options().sql_parser.enable_ident_normalization;

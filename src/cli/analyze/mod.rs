@@ -1,6 +1,7 @@
 //! `ndv analyze`.
 
 mod render;
+mod text_flags;
 
 use std::io::Write;
 use std::time::Duration;
@@ -8,19 +9,22 @@ use std::time::Duration;
 use clap::value_parser;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{Result, exec_datafusion_err};
-use encoding_rs::Encoding;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use futures::TryStreamExt;
 
-use super::{ModelArguments, tables, terminal};
+use super::tables::TablePaths;
+use super::{ModelArguments, terminal};
 use crate::options::NdvOptions;
 use crate::sampler::{Request, SampleSize, Target};
 use crate::source::Table;
-use crate::source::open::path::Hints;
 use render::{Analysis, Format};
+use text_flags::TextFlags;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// Parquet, Arrow, CSV or JSON Lines: a file, a folder, a glob in quotes, or a URL
-    path: String,
+    /// Parquet, Arrow, CSV or JSON, read as one table: files, folders, globs in quotes, URLs, or - for standard input
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<String>,
     /// The columns to analyse, with commas between [default: all]
     #[arg(long, value_delimiter = ',')]
     columns: Vec<String>,
@@ -49,37 +53,12 @@ pub(super) struct Arguments {
     /// Use nothing from footers or dictionaries but row and null counts
     #[arg(long, help_heading = "Studying the sampler")]
     sample_only: bool,
-    /// The character between fields, or "tab" [default: detected]
-    #[arg(long, value_parser = delimiter, help_heading = "Text files")]
-    delimiter: Option<u8>,
-    /// Such as utf-8, utf-16le, windows-1252 or shift_jis [default: detected]
-    #[arg(long, value_parser = encoding, help_heading = "Text files")]
-    encoding: Option<&'static Encoding>,
-    /// The lines above the header [default: detected]
-    #[arg(long, value_name = "LINES", help_heading = "Text files")]
-    skip_rows: Option<usize>,
-    /// The first row names the columns, even if it looks like data
-    #[arg(long, conflicts_with = "no_header", help_heading = "Text files")]
-    header: bool,
-    /// The first row is data
-    #[arg(long, help_heading = "Text files")]
-    no_header: bool,
+    #[command(flatten)]
+    text: TextFlags,
 }
 
 fn rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&rate| rate > 0.0 && rate <= 1.0).ok_or("it must be in (0, 1]; for 10% write 0.1")
-}
-
-fn delimiter(text: &str) -> Result<u8, &'static str> {
-    match text.as_bytes() {
-        b"tab" | b"\\t" => Ok(b'\t'),
-        [byte] if !b"\"\r\n".contains(byte) => Ok(*byte),
-        _ => Err("it must be one ASCII character other than a quote, or \"tab\""),
-    }
-}
-
-fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(label.as_bytes()).ok_or("no such encoding")
 }
 
 impl Arguments {
@@ -92,14 +71,20 @@ impl Arguments {
         }
     }
 
-    fn columns(&self, schema: &Schema) -> Result<Vec<usize>> {
+    /// `may_have_more` says that rows which have not been read may hold other columns.
+    fn columns(&self, schema: &Schema, may_have_more: bool) -> Result<Vec<usize>> {
         if self.columns.is_empty() {
             return Ok((0..schema.fields().len()).collect());
         }
         let find = |name: &String| {
             schema.index_of(name).or_else(|_| schema.index_of(name.trim())).map_err(|_| {
                 let known: Vec<_> = schema.fields().iter().take(50).map(|field| field.name().as_str()).collect();
-                exec_datafusion_err!("it has no column '{name}'; it has {}", known.join(", "))
+                match known.join(", ") {
+                    known if may_have_more => exec_datafusion_err!(
+                        "the rows that were sampled have no column '{name}', only {known}; --exact looks in every row"
+                    ),
+                    known => exec_datafusion_err!("it has no column '{name}'; it has {known}"),
+                }
             })
         };
         self.columns.iter().map(find).collect()
@@ -115,17 +100,19 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
         backend: *backend,
         ..Default::default()
     };
-    let session = tables::bare_session();
-    let sampler = options.sampler(session.runtime_env())?;
-    let header = (arguments.header || arguments.no_header).then_some(arguments.header);
-    let hints =
-        Hints { delimiter: arguments.delimiter, encoding: arguments.encoding, skip_rows: arguments.skip_rows, header };
+    let runtime = RuntimeEnv::default();
+    let sampler = options.sampler(&runtime)?;
     let request =
         Request { targets: Vec::new(), filter: None, size: arguments.size(), sample_only: arguments.sample_only };
-    let dataset =
-        tables::open(&arguments.path, &session, &hints, request.all_footers_up_to(sampler.sample_rows)).await?;
+    let paths = TablePaths::new(&arguments.paths)?;
+    let dataset = paths.open(&runtime, &arguments.text.hints(), request.all_footers_up_to(sampler.sample_rows)).await?;
     let analyse = async |table: Table| {
-        let columns = arguments.columns(&table.schema)?;
+        let is_sampled = !arguments.exact && table.rows().is_some_and(|rows| rows > sampler.sample_rows as f64);
+        if dataset.may_have_more_columns() && !is_sampled && arguments.columns(&table.schema, false).is_err() {
+            // Meeting a new key starts the analysis again.
+            table.stream(Vec::new()).try_for_each(async |_| Ok(())).await?;
+        }
+        let columns = arguments.columns(&table.schema, dataset.may_have_more_columns() && is_sampled)?;
         let request = Request {
             targets: columns.iter().map(|&column| Target::column(&table.schema, column)).collect(),
             ..request.clone()
@@ -134,11 +121,11 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
             report = sampler.sample(&table, &request) => report?,
             never = show_progress(&table, dataset.bytes) => match never {},
         };
-        let names = columns.iter().map(|&column| table.schema.field(column).name().clone());
-        Ok(Analysis::new(names, &report, table.source.traffic(), dataset.bytes))
+        let fields = columns.iter().map(|&column| table.schema.field(column));
+        Ok(Analysis::new(fields, &report, table.source.traffic(), &dataset))
     };
-    let analysis = dataset.with_table(analyse).await.map_err(|error| tables::naming(&arguments.path, &error))?;
-    dataset.notes().iter().for_each(|note| log::warn!("{note}"));
+    let analysis = dataset.with_table(analyse).await.map_err(|error| paths.blame(&error))?;
+    dataset.notes().into_iter().for_each(|note| log::warn!("{}", paths.as_typed(note)));
     Ok(std::io::stdout().write_all(analysis.render(arguments.format)?.as_bytes())?)
 }
 

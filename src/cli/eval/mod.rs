@@ -180,7 +180,7 @@ impl Trial {
             "{}: {} samples of {columns} columns\n{}",
             self.protocol.title(),
             self.cases.len(),
-            terminal::aligned(&header, self.summaries().map(row))
+            terminal::aligned(&header, 1, self.summaries().map(row))
         )
     }
 

@@ -6,6 +6,7 @@
 mod flags;
 mod interactive;
 mod script;
+mod text_tables;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::arrow::array::{AsArray, RecordBatch, StringArray};
+use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::Result;
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionStateBuilder;
@@ -29,9 +31,11 @@ pub(super) use flags::Arguments;
 
 use super::{input, stores, terminal};
 use crate::options::NdvOptions;
+use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
 use crate::statistics::{Statement, sql_dialect};
 use script::Splitter;
+use text_tables::TextTables;
 
 struct Shell {
     context: SessionContext,
@@ -78,6 +82,7 @@ impl Shell {
         let context = context.enable_url_table();
         context.refresh_catalogs().await?;
         let catalogs = Arc::clone(context.state_ref().read().catalog_list());
+        let catalogs = Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(TextTables(context.state_weak_ref()))));
         context.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(catalogs, context.state_weak_ref())));
         let caches = || Arc::clone(&runtime.cache_manager);
         context.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
@@ -128,7 +133,14 @@ impl Shell {
             return exec_from_commands(&self.context, vec![sql.to_string()], &self.print).await;
         };
         let state = self.context.state();
-        let statistics = statement?.run(&state).await?;
+        let statement = statement?;
+        let (table, statistics) = (statement.table_name(), statement.run(&state).await?);
+        if statistics.num_rows() == 0 {
+            eprintln!(
+                "hint: {0} has no statistics yet; ANALYZE {0} collects them",
+                terminal::printable(&redact(&table))
+            );
+        }
         let format = if self.print.format == PrintFormat::Automatic { PrintFormat::Table } else { self.print.format };
         let statistics = with_escaped_names(statistics, format)?;
         let (print, rows) =

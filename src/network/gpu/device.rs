@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 
 use wgpu::{Buffer, BufferUsages};
 
-use super::kernels::{Kernels, TILE};
+use super::pipelines::{Kernels, TILE};
 use crate::error::{Error, Result};
 use crate::network::Network;
 

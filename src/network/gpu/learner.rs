@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
-use super::Gpu;
+use super::device::Gpu;
 use super::kernels::{Activations, Backward, Dispatch, record};
 use crate::error::Result;
 use crate::network::learning::{AdamStep, Learner};

@@ -3,12 +3,13 @@
 mod device;
 mod kernels;
 mod learner;
+mod pipelines;
 
 use half::f16;
 
 pub(super) use device::Gpu;
 #[cfg(test)]
-pub(super) use kernels::sources;
+pub(super) use pipelines::sources;
 
 use super::{Dataset, Network, Progress, Schedule};
 use crate::error::Result;

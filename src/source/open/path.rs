@@ -1,63 +1,26 @@
-//! A table from nothing but a path, for `ndv analyze`: a file, a folder, a glob or a URL.
+//! A table from nothing but paths, for `ndv analyze`: files, folders, globs or URLs.
 
 use std::sync::Arc;
 
-use datafusion::catalog::Session;
-use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, exec_err};
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
-use datafusion::datasource::listing::ListingTableUrl;
-use datafusion::object_store::ObjectMeta;
-use futures::TryStreamExt;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
 
-pub(crate) use crate::source::text::sniffed::{Hints, unmarked_unicode};
+pub(crate) use crate::source::store::listing::Location;
+pub(crate) use crate::source::text::sniffed::{Hints, TextColumns, unmarked_unicode};
 
+use super::formats::{DataFiles, Format, data_files};
+use crate::source::Table;
+use crate::source::ipc::IpcFiles;
 use crate::source::parquet::{Footers, ParquetTable};
-use crate::source::schemas::merged_schema;
+use crate::source::schemas::{FileSchema, merged_schema};
 use crate::source::store::Fetcher;
-use crate::source::store::listing::with_partitions;
-use crate::source::text::sniffed::{SniffedFiles, columns_were_widened};
-use crate::source::{Table, ipc};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Format {
-    Parquet,
-    Arrow,
-    Text,
-}
-
-impl Format {
-    fn by_name(object: &ObjectMeta) -> Option<Self> {
-        Self::by_extension(object.location.filename()?)
-    }
-
-    fn by_extension(name: &str) -> Option<Self> {
-        let name = name.to_ascii_lowercase();
-        let uncompressed =
-            [".gz", ".zst", ".bz2", ".xz"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name);
-        match uncompressed.rsplit_once('.')?.1 {
-            "parquet" | "parq" | "pq" => Some(Self::Parquet),
-            "arrow" | "feather" | "ipc" => Some(Self::Arrow),
-            "csv" | "tsv" | "psv" | "json" | "jsonl" | "ndjson" => Some(Self::Text),
-            _ => None,
-        }
-    }
-
-    /// The first bytes outrank the name, unless the name promises a binary format.
-    async fn of(fetcher: &Fetcher, object: &ObjectMeta) -> Result<Self> {
-        let start = fetcher.read(object, 0..object.size.min(6)).await?;
-        Ok(match &start[..] {
-            [b'P', b'A', b'R', b'1' | b'E', ..] => Self::Parquet,
-            b"ARROW1" => Self::Arrow,
-            [0xff, 0xff, 0xff, 0xff, ..] => {
-                return exec_err!(
-                    "{}: it is an Arrow stream, which has no footer; query it with SQL",
-                    fetcher.name(object)
-                );
-            }
-            _ => Self::by_name(object).unwrap_or(Self::Text),
-        })
-    }
-}
+use crate::source::store::listing::Listing;
+use crate::source::store::partitions::with_partitions;
+use crate::source::store::table_formats::enclosing_table;
+use crate::source::text::sniffed::{SniffedFiles, reading_was_revised};
 
 enum Opened {
     Fixed(Table),
@@ -68,38 +31,59 @@ enum Opened {
 pub(crate) struct Dataset {
     opened: Opened,
     pub bytes: u64,
+    notes: Vec<String>,
 }
 
 impl Dataset {
     pub async fn open(
-        url: &ListingTableUrl,
-        session: &dyn Session,
+        store_url: ObjectStoreUrl,
+        locations: &[Location],
+        runtime: &RuntimeEnv,
         hints: &Hints,
         all_footers_up_to: u64,
     ) -> Result<Self> {
-        let store = session.runtime_env().object_store(url.object_store())?;
-        let fetcher = Fetcher::new(Arc::clone(&store), url.object_store());
-        let objects = data_files(url, url.list_all_files(session, store.as_ref(), "").await?.try_collect().await?)?;
-        let (bytes, format) =
-            (objects.iter().map(|object| object.size).sum(), Format::of(&fetcher, &objects[0]).await?);
-        let (files, partition_fields) = with_partitions(url, objects);
+        let store = runtime.object_store(&store_url)?;
+        // A web server lists no folders.
+        let has_folders = !store_url.as_str().starts_with("http");
+        let fetcher = Fetcher::new(Arc::clone(&store), store_url);
+        let listing = Listing::of(store.as_ref(), locations).await?;
+        if has_folders && let Some((format, root)) = enclosing_table(store.as_ref(), &listing).await {
+            let root = fetcher.name_of(&root);
+            return exec_err!(
+                "{root} is a table in the {format} format, whose files may hold removed rows; its log is not read"
+            );
+        }
+        let root_depth = listing.root.parts().count();
+        let DataFiles { format, objects, passed_over } = data_files(&fetcher, listing).await?;
+        let (bytes, mut notes) =
+            (objects.iter().map(|object| object.size).sum(), Vec::from_iter(note_on(&passed_over)));
+        let (files, folder_keys) = with_partitions(root_depth, objects);
+        let mut merge = |schemas: &[FileSchema]| -> Result<SchemaRef> {
+            let (schema, compared_as_text) = merged_schema(schemas, &folder_keys)?;
+            notes.extend(compared_as_text);
+            Ok(schema)
+        };
         let opened = match format {
             Format::Parquet => {
-                let footers = Footers::read(fetcher, files, session.runtime_env(), all_footers_up_to).await?;
-                let schema = merged_schema(footers.schemas(), &partition_fields)?;
-                Opened::Fixed(ParquetTable::open(footers, Arc::new(transform_schema_to_view(&schema)), None)?)
+                let footers = Footers::read(fetcher, files, runtime, all_footers_up_to).await?;
+                let schema = Arc::new(transform_schema_to_view(merge(&footers.schemas())?.as_ref()));
+                Opened::Fixed(ParquetTable::open(footers, schema, None).await?)
             }
-            Format::Arrow => Opened::Fixed(ipc::open(fetcher, files, None, &partition_fields).await?),
-            Format::Text => Opened::Sniffed(SniffedFiles::sniff(fetcher, files, partition_fields, hints).await?),
+            Format::Arrow => {
+                let files = IpcFiles::open(fetcher, files).await?;
+                let schema = merge(&files.schemas())?;
+                Opened::Fixed(files.into_table(schema))
+            }
+            Format::Text => Opened::Sniffed(SniffedFiles::sniff(fetcher, files, folder_keys, hints).await?),
         };
-        Ok(Self { opened, bytes })
+        Ok(Self { opened, bytes, notes })
     }
 
     pub fn is_data_file(name: &str) -> bool {
         Format::by_extension(name).is_some()
     }
 
-    /// Runs `work` on the table, and again each time that reading it widens its columns.
+    /// Runs `work` on the table, and again each time that reading it corrects a guess.
     pub async fn with_table<T>(&self, mut work: impl AsyncFnMut(Table) -> Result<T>) -> Result<T> {
         loop {
             let table = match &self.opened {
@@ -107,45 +91,40 @@ impl Dataset {
                 Opened::Sniffed(files) => files.open().await?,
             };
             match work(table).await {
-                Err(error) if columns_were_widened(&error) => {}
+                Err(error) if reading_was_revised(&error) => {}
                 outcome => return outcome,
             }
         }
     }
 
-    /// Guesses that the user should know of.
+    fn text(&self) -> Option<&SniffedFiles> {
+        if let Opened::Sniffed(files) = &self.opened { Some(files) } else { None }
+    }
+
+    /// Whether it is JSON, where any row may bring a new column.
+    pub fn may_have_more_columns(&self) -> bool {
+        self.text().is_some_and(SniffedFiles::has_json)
+    }
+
+    /// Whether it is text whose cells may be in double quotes.
+    pub fn is_quoted(&self) -> bool {
+        self.text().is_some_and(SniffedFiles::is_quoted)
+    }
+
+    /// How text was read, in a line.
+    pub fn read_as(&self) -> Option<String> {
+        self.text().map(SniffedFiles::description)
+    }
+
+    /// Guesses and omissions that the user should know of.
     pub fn notes(&self) -> Vec<String> {
-        if let Opened::Sniffed(files) = &self.opened { files.notes() } else { Vec::new() }
+        self.notes.iter().cloned().chain(self.text().into_iter().flat_map(SniffedFiles::notes)).collect()
     }
 }
 
-/// Leaves out what writers put beside their data: markers, checksums, logs and notes.
-fn data_files(url: &ListingTableUrl, mut objects: Vec<ObjectMeta>) -> Result<Vec<ObjectMeta>> {
-    let below = |object: &ObjectMeta| {
-        url.strip_prefix(&object.location).into_iter().flatten().map(str::to_string).collect::<Vec<_>>()
-    };
-    if let Some(log) = objects.iter().flat_map(below).find(|part| part == "_delta_log") {
-        return exec_err!(
-            "it has a {log} folder, so some of its files may be deleted rows; name the live files with a glob"
-        );
-    }
-    objects.retain(|object| !below(object).iter().any(|part| part.starts_with(['.', '_']) && !part.contains('=')));
-    if objects.iter().any(|object| Format::by_name(object).is_some()) {
-        objects.retain(|object| Format::by_name(object).is_some());
-    }
-    if objects.is_empty() {
-        return exec_err!("no such file, or no data files in it");
-    }
-    // An empty Parquet or Arrow file is a truncated one, which reading it will report.
-    objects.retain(|object| object.size > 0 || Format::by_name(object).is_some_and(|format| format != Format::Text));
-    objects.sort_by(|a, b| a.location.cmp(&b.location));
-    let first = objects.first().ok_or_else(|| exec_datafusion_err!("it is empty"))?;
-    if let Some(other) = objects.iter().find(|object| Format::by_name(object) != Format::by_name(first)) {
-        return exec_err!(
-            "it mixes formats, as in {} and {}; choose one with a glob such as '*.parquet'",
-            first.location,
-            other.location
-        );
-    }
-    Ok(objects)
+fn note_on(passed_over: &[String]) -> Option<String> {
+    const NAMED: usize = 3;
+    let more = passed_over.get(NAMED..).filter(|more| !more.is_empty()).map(|more| format!(" and {} more", more.len()));
+    let named = passed_over[..passed_over.len().min(NAMED)].join(", ");
+    (!named.is_empty()).then(|| format!("passed over {named}{}", more.unwrap_or_default()))
 }

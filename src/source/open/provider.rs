@@ -1,4 +1,4 @@
-//! ColumnEstimate out from a provider's scan how its rows can be reached.
+//! Finding out from a provider's scan how its rows can be reached.
 
 use std::sync::Arc;
 
@@ -17,12 +17,13 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 
+use crate::source::ipc::IpcFiles;
 use crate::source::memory::in_memory;
 use crate::source::parquet::{Footers, ParquetTable};
 use crate::source::store::{DataFile, Fetcher};
 use crate::source::stream::Planned;
 use crate::source::text::Declared;
-use crate::source::{Table, ipc, text};
+use crate::source::{Table, text};
 
 /// A scan of all of a table's columns. Making one lists the files and reads none.
 #[derive(Debug, Clone)]
@@ -110,10 +111,12 @@ impl Access {
         let planned = Planned { plan: Arc::clone(&self.scan), context: Arc::clone(context) };
         let listed = |config: &FileScanConfig| {
             let files = config.file_groups.iter().flat_map(|group| group.iter());
+            let keys = config.table_partition_cols().iter().map(|field| field.name().clone());
             let mut files: Vec<_> = files
                 .map(|file| DataFile {
                     object: file.object_meta.clone(),
-                    partition_values: file.partition_values.clone(),
+                    partition_values: keys.clone().zip(file.partition_values.clone()).collect(),
+                    prefers_stored: false,
                 })
                 .collect();
             // How files are grouped depends on the number of threads; the sample must not.
@@ -125,7 +128,8 @@ impl Access {
         match self.route() {
             Route::Parquet(config) => {
                 let (fetcher, files) = listed(config)?;
-                ParquetTable::open(Footers::read(fetcher, files, &runtime, all_footers_up_to).await?, schema, filter)
+                let footers = Footers::read(fetcher, files, &runtime, all_footers_up_to).await?;
+                ParquetTable::open(footers, schema, filter).await
             }
             Route::Text(config, format) => {
                 let (fetcher, files) = listed(config)?;
@@ -133,7 +137,7 @@ impl Access {
             }
             Route::Ipc(config) => {
                 let (fetcher, files) = listed(config)?;
-                ipc::open(fetcher, files, Some(schema), &[]).await
+                Ok(IpcFiles::open(fetcher, files).await?.into_table(schema))
             }
             Route::Memory(batches) => Ok(in_memory(schema, batches)),
             Route::Stream => Ok(planned.into_table()),

@@ -1,14 +1,17 @@
 //! The least and the greatest values that footers give.
 
-use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::array::{Array, ArrayRef, Scalar};
+use datafusion::arrow::compute::kernels::cmp::{gt, lt};
+use datafusion::arrow::compute::nullif;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 
 use super::file::RowGroup;
 use crate::profile::KeyKind;
-use crate::source::schemas::conform;
+use crate::source::conform::conform;
 
-/// The minima and the maxima of `groups`, which are of one file, in the table's type.
+/// The minima and the maxima of `groups`, which are of one file, in the table's type. Both are null
+/// where the minimum is the greater.
 pub(super) fn bounds(groups: &[RowGroup], table: &Schema, column: usize) -> Option<[ArrayRef; 2]> {
     let file = &groups.first()?.file;
     let (field, leaf) = (file.schema.field(file.stored(table, column)?.field), groups[0].only_leaf(table, column)?);
@@ -22,7 +25,10 @@ pub(super) fn bounds(groups: &[RowGroup], table: &Schema, column: usize) -> Opti
     };
     let signed = field.data_type().is_signed_integer() || field.data_type().is_temporal();
     // A cast between kinds, such as from a number to a string, need not keep the order.
-    let keeps_order = |to: &DataType| KeyKind::of(to) == KeyKind::of(field.data_type());
+    let keeps_order = |to: &DataType| {
+        KeyKind::of(to) == KeyKind::of(field.data_type())
+            && (*to == DataType::Boolean) == (*field.data_type() == DataType::Boolean)
+    };
     if (!signed && groups.iter().any(misordered)) || !keeps_order(table.field(column).data_type()) {
         return None;
     }
@@ -30,5 +36,19 @@ pub(super) fn bounds(groups: &[RowGroup], table: &Schema, column: usize) -> Opti
         StatisticsConverter::from_column_index(leaf, field, file.metadata.file_metadata().schema_descr()).ok()?;
     let metadata = || groups.iter().map(RowGroup::metadata);
     let [least, greatest] = [converter.row_group_mins(metadata()), converter.row_group_maxes(metadata())];
-    Some([conform(&least.ok()?, table.field(column)).ok()?, conform(&greatest.ok()?, table.field(column)).ok()?])
+    let [least, greatest] = [least, greatest].map(|bound| conform(&bound.ok()?, table.field(column)).ok());
+    let (least, greatest) = (least?, greatest?);
+    let is_inverted = gt(&least, &greatest).ok()?;
+    Some([nullif(&least, &is_inverted).ok()?, nullif(&greatest, &is_inverted).ok()?])
+}
+
+/// Whether one of `values` lies outside the range that the footer gives a column of `group`.
+pub(super) fn lies_outside(values: &dyn Array, group: &RowGroup, table: &Schema, column: usize) -> bool {
+    // NaNs are left out of a range, and its zeros have either sign.
+    let is_float = KeyKind::of(values.data_type()) == KeyKind::Float;
+    let Some([least, greatest]) = bounds(std::slice::from_ref(group), table, column).filter(|_| !is_float) else {
+        return false;
+    };
+    let outside = [lt(&values, &Scalar::new(least)), gt(&values, &Scalar::new(greatest))];
+    outside.iter().flatten().any(|outside| outside.true_count() > 0)
 }

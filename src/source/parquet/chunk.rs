@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::object_store::ObjectMeta;
 use datafusion::parquet::basic::Encoding;
 use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 
@@ -12,24 +13,25 @@ use super::file::RowGroup;
 #[derive(Clone, Copy)]
 pub(super) struct Chunk<'a> {
     pub group: &'a RowGroup,
-    /// The row group's place in the table.
-    pub number: usize,
     pub leaf: usize,
 }
 
 /// The chunks of a table's column in a row group: several if it is nested, none if the file lacks it.
 pub(super) fn chunks<'a>(
     group: &'a RowGroup,
-    number: usize,
     table: &Schema,
     column: usize,
 ) -> impl Iterator<Item = Chunk<'a>> + use<'a> {
-    group.file.stored(table, column).map_or(0..0, |stored| stored.leaves).map(move |leaf| Chunk { group, number, leaf })
+    group.file.stored(table, column).map_or(0..0, |stored| stored.leaves).map(move |leaf| Chunk { group, leaf })
 }
 
 impl<'a> Chunk<'a> {
     pub fn metadata(&self) -> &'a ColumnChunkMetaData {
         self.group.metadata().column(self.leaf)
+    }
+
+    pub fn object(&self) -> &'a ObjectMeta {
+        &self.group.file.file.object
     }
 
     /// Whether each row has one value, so that page headers give row counts.
@@ -45,8 +47,9 @@ impl<'a> Chunk<'a> {
     }
 
     pub fn bytes(&self) -> Result<Range<u64>> {
-        let start =
-            self.dictionary_bytes().map_or(self.metadata().data_page_offset() as u64, |dictionary| dictionary.start);
+        // Some writers give the dictionary's offset as that of the data too, or none for the data.
+        let offsets = [self.metadata().dictionary_page_offset().unwrap_or(0), self.metadata().data_page_offset()];
+        let start = offsets.into_iter().filter(|&offset| offset > 0).min().map_or(u64::MAX, |start| start as u64);
         let end = start
             .checked_add(self.metadata().compressed_size() as u64)
             .filter(|&end| end <= self.group.file.file.object.size);
@@ -67,9 +70,13 @@ impl<'a> Chunk<'a> {
         stated.or_else(from_bounds).unwrap_or(0.0).max(metadata.uncompressed_size() as f64)
     }
 
+    /// The writer's own count of its values. Some write 0 for "unknown".
+    pub fn distinct_count(&self) -> Option<u64> {
+        self.metadata().statistics()?.distinct_count_opt().filter(|&count| count > 0)
+    }
+
     pub fn offset_index_bytes(&self) -> Option<Range<u64>> {
-        let start = u64::try_from(self.metadata().offset_index_offset()?).ok()?;
-        Some(start..start + u64::try_from(self.metadata().offset_index_length()?).ok()?)
+        self.group.file.offset_index_of(self.metadata())
     }
 
     /// Whether every data page refers to the dictionary.

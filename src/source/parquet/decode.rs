@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::{ArrayRef, new_empty_array};
-use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::compute::concat;
+use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups, RowSelector};
 use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
@@ -18,18 +19,15 @@ use datafusion::parquet::file::serialized_reader::SerializedPageReader;
 
 use super::file::RowGroup;
 use super::thrift::{self, PageHeader, PageKind};
-use crate::source::schemas::conform;
+use crate::source::conform::conform;
 
 /// Consecutive pages of one chunk, still compressed.
 pub(super) struct Pages {
     pub bytes: Bytes,
     /// Present if the pages need it and do not begin with it.
     pub dictionary: Option<Page>,
-    /// The row of the row group that the first page starts at, and the rows that all hold.
+    /// The row of the row group that the first page starts at.
     pub first_row: u64,
-    pub rows: u64,
-    /// Where in the file they start.
-    pub offset: u64,
 }
 
 pub(super) fn corrupt(what: &str) -> DataFusionError {
@@ -50,19 +48,24 @@ pub(super) fn headers(mut bytes: &[u8]) -> Result<Vec<PageHeader>> {
 /// No writer's pages come near this.
 const MOST_PAGE_BYTES: u64 = 1 << 30;
 
-/// Checks the sizes that the pages claim against the footer's before anything is allocated for them.
-pub(super) fn decompress(chunk: &ColumnChunkMetaData, bytes: Bytes) -> Result<Vec<Page>> {
-    for header in headers(&bytes)? {
-        let most_bytes = (chunk.uncompressed_size().max(0) as u64).max(64 * header.length).min(MOST_PAGE_BYTES);
-        let most_values = if header.kind == PageKind::Dictionary {
-            8 * header.uncompressed_bytes
-        } else {
-            chunk.num_values().max(0) as u64
-        };
-        if header.uncompressed_bytes > most_bytes || header.values > most_values {
+/// Checks the sizes that the pages claim before anything is allocated for them.
+fn check_sizes(chunk: &ColumnChunkMetaData, mut bytes: &[u8]) -> Result<()> {
+    // Whether a header that we cannot read is corrupt is for the `parquet` crate to say.
+    while let Ok(header) = thrift::page_header(bytes) {
+        // Some writers understate a chunk's size, and runs of one value compress by thousands.
+        let most_bytes =
+            (chunk.uncompressed_size().max(0) as u64).max(64 * header.length).clamp(64 << 20, MOST_PAGE_BYTES);
+        let is_overfull = header.kind == PageKind::Dictionary && header.values > 8 * header.uncompressed_bytes;
+        if header.uncompressed_bytes > most_bytes || is_overfull {
             return Err(corrupt("a page claims an impossible size"));
         }
+        bytes = bytes.get(header.length as usize..).unwrap_or_default();
     }
+    Ok(())
+}
+
+pub(super) fn decompress(chunk: &ColumnChunkMetaData, bytes: Bytes) -> Result<Vec<Page>> {
+    check_sizes(chunk, &bytes)?;
     let layout = ColumnChunkMetaData::builder(chunk.column_descr_ptr())
         .set_compression_codec(chunk.compression_codec())
         .set_total_compressed_size(bytes.len() as i64)
@@ -73,7 +76,7 @@ pub(super) fn decompress(chunk: &ColumnChunkMetaData, bytes: Bytes) -> Result<Ve
 /// `rows` of a table's column, from the pages of each of its leaves.
 pub(super) fn rows(
     group: &RowGroup,
-    table: &Schema,
+    table: &SchemaRef,
     column: usize,
     leaves: Vec<Pages>,
     rows: Range<u64>,
@@ -89,6 +92,23 @@ pub(super) fn rows(
     };
     let queues = stored.leaves.zip(leaves).map(queue).collect::<Result<_>>()?;
     read(group, table, column, queues, (rows.start - origin) as usize..(rows.end - origin) as usize)
+}
+
+/// As [`rows`], from each leaf's whole chunk. Only the `parquet` crate follows the pages, as in a scan.
+pub(super) fn rows_of_chunks(
+    group: &RowGroup,
+    table: &SchemaRef,
+    column: usize,
+    chunks: Vec<Bytes>,
+    rows: Range<u64>,
+) -> Result<ArrayRef> {
+    self::rows(
+        group,
+        table,
+        column,
+        chunks.into_iter().map(|bytes| Pages { bytes, dictionary: None, first_row: 0 }).collect(),
+        rows,
+    )
 }
 
 /// A dictionary's values, read as if they were a data page without nulls.
@@ -152,16 +172,18 @@ fn read(
         ProjectionMask::roots(descriptor, [stored.field]),
         Some(&hints.into()),
     )?;
-    let selection =
-        (rows.start > 0).then(|| vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())].into());
+    // A footer's word alone must not decide how much is allocated.
+    let batch_rows = rows.len().min(1 << 22);
+    let selection = (rows.start > 0 || rows.len() > batch_rows)
+        .then(|| vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())].into());
     let fetched = Fetched { group, first_leaf: stored.leaves.start, queues, rows: rows.end };
-    let batch = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &fetched, rows.len(), selection)?
-        .next()
-        .transpose()?;
-    let batch = batch
-        .filter(|batch| batch.num_rows() == rows.len())
-        .ok_or_else(|| corrupt("pages hold fewer rows than the footer says"))?;
-    conform(batch.column(0), table.field(column))
+    let reader = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &fetched, batch_rows, selection)?;
+    let batches = reader.take(rows.len().div_ceil(batch_rows)).collect::<Result<Vec<_>, _>>()?;
+    if batches.iter().map(|batch| batch.num_rows()).sum::<usize>() != rows.len() {
+        return Err(corrupt("pages hold fewer rows than the footer says"));
+    }
+    let values = concat(&Vec::from_iter(batches.iter().map(|batch| batch.column(0).as_ref())))?;
+    conform(&values, table.field(column))
 }
 
 /// The fetched pages of a leaf. The leaves of a nested column start at different rows, so those
@@ -199,7 +221,11 @@ impl PageReader for PageQueue {
             return Ok(Some(PageMetadata { num_rows: Some(self.unread_rows), num_levels: None, is_dict: false }));
         }
         Ok(self.pages.front().map(|page| PageMetadata {
-            num_rows: if let Page::DataPageV2 { num_rows, .. } = page { Some(*num_rows as usize) } else { None },
+            // Some writers miscount the rows of a list's pages, so those are decoded to be skipped.
+            num_rows: match page {
+                Page::DataPageV2 { num_values, rep_levels_byte_len: 0, .. } => Some(*num_values as usize),
+                _ => None,
+            },
             num_levels: Some(page.num_values() as usize),
             is_dict: page.is_dictionary_page(),
         }))

@@ -5,29 +5,29 @@ use datafusion::arrow::datatypes::Schema;
 
 use super::bounds::bounds;
 use super::chunk::chunks;
-use super::dictionaries::value_set_bytes;
+use super::dictionaries::{is_categorical, value_set_bytes};
 use super::file::{RowGroup, by_file};
 use crate::profile::{KeyKind, non_null_keys};
 use crate::source::evidence::{Chunk, Evidence, Part};
 
 pub(super) fn part(group: &RowGroup) -> Part {
-    Part { units: group.rows(), weight: group.file.weight }
+    Part { units: group.rows(), file: group.file.number, weight: group.file.weight }
 }
 
 pub(super) fn evidence(groups: &[RowGroup], schema: &Schema, column: usize, has_all_footers: bool) -> Evidence {
-    let value_sets = by_file(groups).flat_map(|groups| value_set_bytes(groups, schema, column));
-    let describe = |(group, value_set_bytes): (&RowGroup, Option<u64>)| {
-        let leaves = || chunks(group, 0, schema, column);
+    let describe = |group: &RowGroup| {
+        let leaves = || chunks(group, schema, column);
         Chunk {
             part: part(group),
             non_null_rows: group.non_null_rows(schema, column),
             bytes: leaves().fold(0, |sum, leaf| sum.saturating_add(leaf.metadata().compressed_size().max(0) as u64)),
             decoded_bytes: leaves().map(|leaf| leaf.decoded_bytes()).reduce(|a, b| a + b),
-            value_set_bytes,
+            value_set_bytes: value_set_bytes(group, schema, column),
+            is_categorical: is_categorical(&group.file, schema, column),
         }
     };
     Evidence {
-        chunks: groups.iter().zip(value_sets).map(describe).collect(),
+        chunks: groups.iter().map(describe).collect(),
         key_range: has_all_footers.then(|| key_range(groups, schema, column)).flatten(),
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::physical_plan::parquet::metadata::CachedParquetMetaData;
 use datafusion::execution::cache::cache_manager::{CachedFileMetadataEntry, FileMetadataCache};
@@ -55,23 +54,33 @@ impl Footers {
         complete: bool,
     ) -> Result<Self> {
         let cache = runtime.cache_manager.get_file_metadata_cache();
-        let open = async |(file, weight): (DataFile, f64)| {
+        let open = async |(number, (file, weight)): (usize, (DataFile, f64))| {
             let object = file.object.clone();
             let opened = async {
                 let metadata = footer(&fetcher, &object, cache.as_ref()).await?;
-                off_runtime(move || ParquetFile::new(file, metadata, weight).map(Arc::new)).await
+                off_runtime(move || ParquetFile::new(file, number, metadata, weight).map(Arc::new)).await
             };
             opened.await.map_err(|error| fetcher.blame(&object, error))
         };
-        let opening: Vec<_> = chosen.into_iter().map(open).collect();
+        let opening: Vec<_> = chosen.into_iter().enumerate().map(open).collect();
         let files = stream::iter(opening).buffered(64).try_collect().await?;
         Ok(Self { fetcher, files, complete })
     }
 
-    /// Each file's name and schema.
     #[cfg(feature = "cli")]
-    pub fn schemas(&self) -> impl Iterator<Item = (String, &SchemaRef)> {
-        self.files.iter().map(|file| (self.fetcher.name(&file.file.object), &file.schema))
+    pub fn schemas(&self) -> Vec<crate::source::schemas::FileSchema> {
+        let schema = |file: &Arc<ParquetFile>| {
+            let group = |index| super::file::RowGroup { file: Arc::clone(file), index };
+            let groups = Vec::from_iter((0..file.metadata.num_row_groups()).map(group));
+            let is_all_null = |field| groups.iter().all(|group| group.non_null_rows(&file.schema, field) == Some(0));
+            crate::source::schemas::FileSchema::new(
+                self.fetcher.name(&file.file.object),
+                &file.file,
+                &file.schema,
+                is_all_null,
+            )
+        };
+        self.files.iter().map(schema).collect()
     }
 }
 
@@ -94,8 +103,8 @@ async fn footer(fetcher: &Fetcher, object: &ObjectMeta, cache: &FileMetadataCach
         return Ok(Arc::clone(parquet.parquet_metadata()));
     }
     let truncated = || exec_datafusion_err!("truncated or corrupt: it does not end with a Parquet footer");
-    let tail_start = object.size.saturating_sub(2 * fetcher.bytes_per_request());
-    let tail = fetcher.read(object, tail_start..object.size).await?;
+    let tail_start = object.size.saturating_sub(if fetcher.is_local() { 2 << 10 } else { 16 << 10 });
+    let tail = fetcher.read_and_keep(object, tail_start..object.size).await?;
     let trailer = FooterTail::try_new(tail.last_chunk().ok_or_else(truncated)?).map_err(|_| truncated())?;
     if trailer.is_encrypted_footer() {
         return exec_err!("it is encrypted");

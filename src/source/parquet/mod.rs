@@ -1,14 +1,18 @@
 //! Parquet, cheapest evidence first: footers, then dictionary pages, then data pages.
 
 mod bounds;
+mod cache;
 mod chunk;
 mod decode;
 mod dictionaries;
+mod directory;
 mod evidence;
 mod file;
 mod footers;
 mod pages;
 mod pruning;
+mod reader;
+mod search;
 mod table;
 mod thrift;
 

@@ -15,6 +15,8 @@ const FALSE: u8 = 2;
 const I32: u8 = 5;
 const I64: u8 = 6;
 const LIST: u8 = 9;
+const SET: u8 = 10;
+const MAP: u8 = 11;
 const STRUCT: u8 = 12;
 const DEEPEST: u8 = 32;
 
@@ -78,19 +80,26 @@ impl Reader<'_> {
             4 | I32 | I64 => self.varint().map(drop),
             7 => self.take(8).map(drop),
             8 => self.varint().and_then(|length| self.take(length).map(drop)),
-            LIST | STRUCT => self.skip_nested(kind),
-            // Parquet uses no sets or maps.
+            LIST | SET | MAP | STRUCT => self.skip_nested(kind),
+            // A UUID.
+            13 => self.take(16).map(drop),
             _ => Err(Fault::Malformed),
         }
     }
 
     fn skip_nested(&mut self, kind: u8) -> Parsed<()> {
         self.depth = self.depth.checked_sub(1).ok_or(Fault::Malformed)?;
+        // In a collection a boolean takes a byte.
+        let skip_item = |reader: &mut Self, item: u8| reader.skip(if item <= FALSE { 3 } else { item });
         if kind == STRUCT {
             self.fields(|reader, _, kind| reader.skip(kind))?;
+        } else if kind == MAP {
+            let length = self.varint()?;
+            let kinds = if length > 0 { self.byte()? } else { 0 };
+            (0..length).try_for_each(|_| skip_item(self, kinds >> 4).and_then(|()| skip_item(self, kinds & 0x0f)))?;
         } else {
             let (length, item) = self.list()?;
-            (0..length).try_for_each(|_| self.skip(if item <= FALSE { 3 } else { item }))?;
+            (0..length).try_for_each(|_| skip_item(self, item))?;
         }
         self.depth += 1;
         Ok(())

@@ -7,16 +7,26 @@ use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::object_store::ObjectMeta;
 
+use crate::source::conform::conform;
+
 #[derive(Debug, Clone)]
 pub(in crate::source) struct DataFile {
     pub object: ObjectMeta,
-    /// The values of the table's last columns, which come from the file's path.
-    pub partition_values: Vec<ScalarValue>,
+    /// The columns that the file's path gives, by name.
+    pub partition_values: Vec<(String, ScalarValue)>,
+    /// Whether a column that the file stores wins over its path. In a declared table it does not.
+    pub prefers_stored: bool,
 }
 
 impl DataFile {
+    /// To be called once the file's own columns are known.
+    pub fn with_stored_columns(mut self, is_stored: impl Fn(&str) -> bool) -> Self {
+        self.partition_values.retain(|(name, _)| !(self.prefers_stored && is_stored(name)));
+        self
+    }
+
     pub fn partition_value(&self, schema: &Schema, column: usize) -> Option<&ScalarValue> {
-        self.partition_values.get(column.checked_sub(schema.fields().len() - self.partition_values.len())?)
+        self.partition_values.iter().find(|(name, _)| name == schema.field(column).name()).map(|(_, value)| value)
     }
 
     /// A batch of `columns`: partition values, and what `stored` gives for the others.
@@ -28,7 +38,7 @@ impl DataFile {
         mut stored: impl FnMut(usize) -> Result<ArrayRef>,
     ) -> Result<RecordBatch> {
         let array = |&column: &usize| match self.partition_value(schema, column) {
-            Some(value) => value.to_array_of_size(rows),
+            Some(value) => conform(&value.to_array_of_size(rows)?, schema.field(column)),
             None => stored(column),
         };
         let arrays = columns.iter().map(array).collect::<Result<_>>()?;

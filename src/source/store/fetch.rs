@@ -1,5 +1,7 @@
 //! Reading byte ranges from an object store: few requests, a bounded number at once, all counted.
 
+use std::collections::HashMap;
+use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +12,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore};
-use futures::channel::oneshot;
+use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -20,18 +22,35 @@ const REQUESTS_AT_ONCE: usize = 48;
 /// Each takes a thread.
 const LOCAL_READS_AT_ONCE: usize = 4;
 const MOST_MERGED_BYTES: u64 = 8 << 20;
+const MOST_KEPT_BYTES: u64 = 16 << 20;
 
-/// A range that some reader waits for.
-struct PendingRead {
-    range: Range<u64>,
-    reply: oneshot::Sender<Result<Bytes, String>>,
+/// Reads of which each tells where the next one is, such as a walk over page headers.
+pub(in crate::source) trait Chain: Send + 'static {
+    /// `None` once it has ended.
+    fn next_range(&self) -> Option<Range<u64>>;
+
+    fn advance(&mut self, bytes: &[u8]);
 }
+
+/// The store did not deliver, which no other way of reading the file would mend.
+#[derive(Debug)]
+pub(in crate::source) struct Undelivered(String);
+
+impl std::fmt::Display for Undelivered {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Undelivered {}
 
 pub(in crate::source) struct Fetcher {
     store: Arc<dyn ObjectStore>,
     url: ObjectStoreUrl,
     turns: Semaphore,
-    waiting: Mutex<std::collections::HashMap<Path, Vec<PendingRead>>>,
+    /// For each file, pieces of it with their offsets, in order.
+    kept: Mutex<HashMap<Path, Vec<(u64, Bytes)>>>,
+    kept_bytes: AtomicU64,
     requests: AtomicU64,
     bytes: AtomicU64,
 }
@@ -40,34 +59,59 @@ fn is_local(url: &ObjectStoreUrl) -> bool {
     url.as_str().starts_with("file:")
 }
 
+fn read_at(file: &mut File, range: Range<u64>, buffer: &mut Vec<u8>) -> std::io::Result<()> {
+    buffer.clear();
+    buffer.reserve((range.end - range.start) as usize);
+    file.seek(SeekFrom::Start(range.start))?;
+    file.take(range.end - range.start).read_to_end(buffer).map(drop)
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> std::io::Result<T> + Send + 'static) -> Result<T, String> {
+    tokio::task::spawn_blocking(work).await.map_err(|cause| cause.to_string())?.map_err(|cause| cause.to_string())
+}
+
 /// Like `GetResult::bytes`, but a local file's buffer is allocated here. Allocated on Tokio's many
 /// blocking threads, the buffers would each open a heap, and 16 columns would take 60 MB more.
 async fn body(got: GetResult) -> Result<Bytes, String> {
     let GetResultPayload::File(mut file, _) = got.payload else {
         return got.bytes().await.map_err(|cause| cause.to_string());
     };
-    let Range { start, end } = got.range;
-    let mut buffer = Vec::with_capacity((end - start) as usize);
-    let read = tokio::task::spawn_blocking(move || {
-        file.seek(SeekFrom::Start(start))?;
-        file.take(end - start).read_to_end(&mut buffer).map(|_| buffer.into())
+    let mut buffer = Vec::with_capacity((got.range.end - got.range.start) as usize);
+    blocking(move || read_at(&mut file, got.range, &mut buffer).map(|()| buffer.into())).await
+}
+
+/// The requests that cover `ranges`, in order. Two ranges share one if the gap between them is
+/// at most `small_gap`, or a quarter of the second.
+fn coalesced(ranges: &[Range<u64>], small_gap: u64) -> Vec<Range<u64>> {
+    let mut requests = ranges.to_vec();
+    requests.sort_unstable_by_key(|range| range.start);
+    requests.dedup_by(|next, request| {
+        let is_near = next.start.saturating_sub(request.end) <= small_gap.max((next.end - next.start) / 4);
+        let joins = next.start < request.end || (is_near && next.end - request.start <= MOST_MERGED_BYTES);
+        if joins {
+            request.end = request.end.max(next.end);
+        }
+        joins
     });
-    read.await.map_err(|cause| cause.to_string())?.map_err(|cause| cause.to_string())
+    requests
 }
 
 impl Fetcher {
     pub fn new(store: Arc<dyn ObjectStore>, url: ObjectStoreUrl) -> Arc<Self> {
         let turns = Semaphore::new(if is_local(&url) { LOCAL_READS_AT_ONCE } else { REQUESTS_AT_ONCE });
-        Arc::new(Self { store, url, turns, waiting: Mutex::default(), requests: 0.into(), bytes: 0.into() })
+        Arc::new(Self {
+            store,
+            url,
+            turns,
+            kept: Mutex::default(),
+            kept_bytes: 0.into(),
+            requests: 0.into(),
+            bytes: 0.into(),
+        })
     }
 
     pub fn is_local(&self) -> bool {
         is_local(&self.url)
-    }
-
-    /// The bytes that cost about as much as one more request.
-    pub fn bytes_per_request(&self) -> u64 {
-        if self.is_local() { 4 << 10 } else { 256 << 10 }
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -76,7 +120,11 @@ impl Fetcher {
 
     /// How messages name `object`.
     pub fn name(&self, object: &ObjectMeta) -> String {
-        format!("{}{}", if self.is_local() { "/" } else { self.url.as_str() }, object.location)
+        self.name_of(&object.location)
+    }
+
+    pub fn name_of(&self, path: &Path) -> String {
+        format!("{}{path}", if self.is_local() { "/" } else { self.url.as_str() })
     }
 
     /// Makes an error name the file that it is about.
@@ -88,74 +136,101 @@ impl Fetcher {
         exec_datafusion_err!("{name}: {}", message.trim_start_matches("Execution error: "))
     }
 
-    /// Reads `range`, in one request with whatever ranges near it are wanted at the same time.
-    pub async fn read(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
-        let failed = |cause: String| exec_datafusion_err!("{}: {cause}", self.name(object));
+    fn undelivered(&self, object: &ObjectMeta, cause: String) -> DataFusionError {
+        DataFusionError::External(Box::new(Undelivered(format!("{}: {cause}", self.name(object)))))
+    }
+
+    fn check(&self, object: &ObjectMeta, range: &Range<u64>) -> Result<()> {
         if range.start > range.end || range.end > object.size {
-            return Err(failed(format!("corrupt or truncated: it points to bytes {range:?}, but has {}", object.size)));
+            let (name, size) = (self.name(object), object.size);
+            return Err(exec_datafusion_err!(
+                "{name}: corrupt or truncated: it points to bytes {range:?}, but has {size}"
+            ));
         }
-        if range.is_empty() {
+        Ok(())
+    }
+
+    /// Reads `range`. What has been kept of it is not fetched again.
+    pub async fn read(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
+        self.check(object, &range)?;
+        let kept = self.kept.lock().get(&object.location).cloned().unwrap_or_default();
+        let (mut pieces, mut at) = (Vec::new(), range.start);
+        for (start, bytes) in kept {
+            let (from, until) = (start.max(at), range.end.min(start + bytes.len() as u64));
+            if from < until {
+                pieces.push(self.request(object, at..from).await?);
+                pieces.push(bytes.slice((from - start) as usize..(until - start) as usize));
+                at = until;
+            }
+        }
+        pieces.push(self.request(object, at..range.end).await?);
+        pieces.retain(|piece| !piece.is_empty());
+        Ok(if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() })
+    }
+
+    /// Reads a range that later reads may cover again, such as the start or the end of a file.
+    pub async fn read_and_keep(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
+        let (start, bytes) = (range.start, self.read(object, range).await?);
+        if self.kept_bytes.fetch_add(bytes.len() as u64, Relaxed) < MOST_KEPT_BYTES {
+            let mut kept = self.kept.lock();
+            let pieces = kept.entry(object.location.clone()).or_default();
+            pieces.insert(pieces.partition_point(|piece| piece.0 < start), (start, bytes.clone()));
+        }
+        Ok(bytes)
+    }
+
+    /// Reads `ranges`, of which close neighbours share a request.
+    pub async fn read_ranges(&self, object: &ObjectMeta, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        ranges.iter().try_for_each(|range| self.check(object, range))?;
+        let requests = coalesced(ranges, if self.is_local() { 512 } else { 8 << 10 });
+        let responses = try_join_all(requests.iter().map(|request| self.read(object, request.clone()))).await?;
+        let cut = |range: &Range<u64>| {
+            let index = requests.partition_point(|request| request.end < range.end);
+            let start = requests[index].start;
+            responses[index].slice((range.start - start) as usize..(range.end - start) as usize)
+        };
+        Ok(ranges.iter().map(cut).collect())
+    }
+
+    /// Runs `chain` to its end. A local file is opened once for all of its reads.
+    pub async fn follow<C: Chain>(&self, object: &ObjectMeta, mut chain: C) -> Result<C> {
+        let failed = |cause| self.undelivered(object, cause);
+        if let Some(first) = chain.next_range().filter(|_| self.is_local()) {
+            let _turn = self.turns.acquire().await;
+            if let GetResultPayload::File(mut file, _) = self.get(object, Some(first)).await.map_err(failed)?.payload {
+                let run = move || {
+                    let (mut buffer, mut total) = (Vec::new(), 0);
+                    while let Some(range) = chain.next_range() {
+                        read_at(&mut file, range.clone(), &mut buffer)?;
+                        if buffer.len() as u64 != range.end - range.start {
+                            return Err(std::io::ErrorKind::UnexpectedEof.into());
+                        }
+                        chain.advance(&buffer);
+                        total += buffer.len() as u64;
+                    }
+                    Ok((chain, total))
+                };
+                let (chain, total) = blocking(run).await.map_err(failed)?;
+                self.bytes.fetch_add(total, Relaxed);
+                return Ok(chain);
+            }
+        }
+        while let Some(range) = chain.next_range() {
+            chain.advance(&self.read(object, range).await?);
+        }
+        Ok(chain)
+    }
+
+    async fn request(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
+        let (length, failed) = (range.end - range.start, |cause| self.undelivered(object, cause));
+        if length == 0 {
             return Ok(Bytes::new());
         }
-        let (reply, mut replied) = oneshot::channel();
-        self.waiting
-            .lock()
-            .entry(object.location.clone())
-            .or_default()
-            .push(PendingRead { range: range.clone(), reply });
-        // Lets the other readers of this task ask too.
-        tokio::task::yield_now().await;
-        let outcome = loop {
-            if let Ok(Some(outcome)) = replied.try_recv() {
-                break Ok(outcome);
-            }
-            let turn = self.turns.acquire().await;
-            let Some((merged, wanted)) = self.take_neighbours(&object.location, &range) else {
-                drop(turn);
-                break replied.await;
-            };
-            let outcome = self.request(object, merged.clone()).await;
-            for PendingRead { range, reply } in wanted {
-                let part = (range.start - merged.start) as usize..(range.end - merged.start) as usize;
-                // A reader that has gone wants no answer.
-                reply.send(outcome.clone().map(|bytes| bytes.slice(part))).ok();
-            }
-        };
-        outcome.unwrap_or_else(|_| Err("the read was cancelled".to_string())).map_err(failed)
-    }
-
-    /// Takes `range` and the ranges that chain on to it off the list, unless another reader has.
-    fn take_neighbours(&self, path: &Path, range: &Range<u64>) -> Option<(Range<u64>, Vec<PendingRead>)> {
-        let mut waiting = self.waiting.lock();
-        let wanted = waiting.get_mut(path)?;
-        wanted.sort_by_key(|wanted| wanted.range.start);
-        let own = wanted.iter().position(|wanted| wanted.range == *range)?;
-        let (mut merged, mut taken) = (range.clone(), own..own + 1);
-        let mut joins = |other: &Range<u64>| {
-            let joined = merged.start.min(other.start)..merged.end.max(other.end);
-            let gap = other.start.saturating_sub(merged.end).max(merged.start.saturating_sub(other.end));
-            let fits =
-                gap <= self.bytes_per_request() && (joined == merged || joined.end - joined.start <= MOST_MERGED_BYTES);
-            if fits {
-                merged = joined;
-            }
-            fits
-        };
-        taken.start -= wanted[..own].iter().rev().take_while(|other| joins(&other.range)).count();
-        taken.end += wanted[own + 1..].iter().take_while(|other| joins(&other.range)).count();
-        let taken = wanted.drain(taken).collect();
-        if wanted.is_empty() {
-            waiting.remove(path);
-        }
-        Some((merged, taken))
-    }
-
-    async fn request(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes, String> {
-        let length = range.end - range.start;
-        let bytes = body(self.get(object, Some(range)).await?).await?;
+        let _turn = self.turns.acquire().await;
+        let bytes = body(self.get(object, Some(range)).await.map_err(failed)?).await.map_err(failed)?;
         self.bytes.fetch_add(bytes.len() as u64, Relaxed);
         if bytes.len() as u64 != length {
-            return Err(format!("the store sent {} bytes where {length} were asked for", bytes.len()));
+            return Err(failed(format!("the store sent {} bytes where {length} were asked for", bytes.len())));
         }
         Ok(bytes)
     }
@@ -177,19 +252,32 @@ impl Fetcher {
         if retagged || got.meta.size != object.size { Err(CHANGED.to_string()) } else { Ok(got) }
     }
 
-    /// Reads all of `object`, a few megabytes at a time.
+    /// Reads `object` from `start` on, `piece` bytes at a time.
     #[cfg(feature = "cli")]
     pub fn stream(
         self: &Arc<Self>,
         object: &ObjectMeta,
+        start: u64,
         piece: u64,
     ) -> futures::stream::BoxStream<'static, Result<Bytes>> {
         use futures::StreamExt;
         let (fetcher, object) = (Arc::clone(self), object.clone());
-        let pieces = futures::stream::iter((0..object.size).step_by(piece as usize)).then(move |start| {
+        let pieces = futures::stream::iter((start..object.size).step_by(piece as usize)).then(move |start| {
             let (fetcher, object) = (Arc::clone(&fetcher), object.clone());
             async move { fetcher.read(&object, start..object.size.min(start + piece)).await }
         });
         pieces.boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_small_gaps_are_read_through() {
+        let ranges = [5000..5100, 0..100, 105..110, 50..60, 1000..4000, 9000..9010];
+        assert_eq!(coalesced(&ranges, 10), [0..110, 1000..4000, 5000..5100, 9000..9010]);
+        assert_eq!(coalesced(&[0..100, 800..4000], 10), vec![0..4000]);
     }
 }

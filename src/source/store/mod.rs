@@ -4,6 +4,12 @@ mod data_file;
 mod fetch;
 #[cfg(feature = "cli")]
 pub(super) mod listing;
+#[cfg(feature = "cli")]
+pub(super) mod partitions;
+#[cfg(feature = "cli")]
+mod pattern;
+#[cfg(feature = "cli")]
+pub(super) mod table_formats;
 
 pub(super) use data_file::DataFile;
-pub(super) use fetch::Fetcher;
+pub(super) use fetch::{Chain, Fetcher, Undelivered};

@@ -9,8 +9,7 @@ use datafusion::arrow::{csv, json};
 use datafusion::common::Result;
 use datafusion::datasource::physical_plan::{CsvSource, FileScanConfig, FileSource, JsonSource};
 
-use super::table::Lines;
-use crate::source::store::DataFile;
+use super::table::{Lines, Piece};
 use crate::source::stream::Planned;
 use crate::source::{Batches, Source, unseekable};
 
@@ -71,7 +70,7 @@ impl Lines for DeclaredLines {
         Some(self.format.csv.as_ref().is_some_and(CsvSource::has_header).into())
     }
 
-    fn parse(&self, (_, file): (usize, &DataFile), lines: &[u8], columns: &[usize]) -> Result<Vec<RecordBatch>> {
+    fn parse(&self, Piece { file, lines, .. }: Piece, columns: &[usize]) -> Result<Vec<RecordBatch>> {
         let stored = columns.iter().copied().filter(|&column| column < self.format.file_schema.fields().len());
         // If the fault is the file's and not the seek's, DataFusion's own reader will name it.
         let batches = self.format.read(lines, stored.collect()).map_err(|_| unseekable())?;

@@ -18,6 +18,17 @@ use crate::threads::off_runtime;
 /// The longest line, or record with line breaks in it, that is read.
 pub(super) const MOST_LINE_BYTES: usize = 64 << 20;
 
+/// Whole lines from the middle of a file.
+#[cfg_attr(not(feature = "cli"), expect(dead_code))]
+pub(in crate::source) struct Piece<'a> {
+    pub file: &'a DataFile,
+    /// The file's place in the table.
+    pub number: usize,
+    pub lines: &'a [u8],
+    /// Whether they end the file.
+    pub is_last: bool,
+}
+
 /// How a table's lines become rows.
 pub(in crate::source) trait Lines: Send + Sync + 'static {
     /// The lines that come before the first row of the file with this number. `None` if the file
@@ -25,7 +36,7 @@ pub(in crate::source) trait Lines: Send + Sync + 'static {
     fn header_lines(&self, file: usize) -> Option<usize>;
 
     /// Parses whole lines. It fails with [`unseekable`] if they may not be whole rows.
-    fn parse(&self, file: (usize, &DataFile), lines: &[u8], columns: &[usize]) -> Result<Vec<RecordBatch>>;
+    fn parse(&self, piece: Piece, columns: &[usize]) -> Result<Vec<RecordBatch>>;
 
     /// Reads every row from the start, which is always safe.
     fn stream(self: Arc<Self>, columns: Vec<usize>) -> Batches;
@@ -65,7 +76,8 @@ impl TextTable {
         });
         let probes = places.flat_map(|range| pieces(&self.starts, range).take(4));
         let probes =
-            try_join_all(probes.map(|(file, range)| self.fetcher.read(&self.files[file].object, range))).await?;
+            try_join_all(probes.map(|(file, range)| self.fetcher.read_and_keep(&self.files[file].object, range)))
+                .await?;
         let breaks: usize = probes.iter().map(|probe| memchr::memchr_iter(b'\n', probe).count()).sum();
         let bytes: usize = probes.iter().map(Bytes::len).sum();
         Ok((breaks > 0).then(|| Size {
@@ -125,9 +137,10 @@ impl Source for TextTable {
 
     async fn read(&self, range: Range<u64>, columns: &[usize], _: Alignment) -> Result<Block> {
         let read = async |(number, range): (usize, Range<u64>)| {
+            let is_last = range.end == self.files[number].object.size;
             let bytes = self.lines_in(number, range).await?;
             let (lines, file, columns) = (Arc::clone(&self.lines), self.files[number].clone(), columns.to_vec());
-            off_runtime(move || lines.parse((number, &file), &bytes, &columns)).await
+            off_runtime(move || lines.parse(Piece { file: &file, number, lines: &bytes, is_last }, &columns)).await
         };
         let batches = try_join_all(pieces(&self.starts, range.clone()).map(read)).await?.concat();
         Ok(Block { batches, units: range.end - range.start, ..Default::default() })

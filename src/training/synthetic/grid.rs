@@ -1,6 +1,6 @@
 //! Gives a synthetic column numbers for values, as far as a sample's span would show them.
 
-use super::{Example, Group};
+use super::example::{Example, Group};
 use crate::random::{Draws, Random};
 
 pub(super) struct Seen {

@@ -2,8 +2,9 @@
 //!
 //! Making every row allows any layout. Each sample is then scaled to the size of real pages.
 
+use super::example::{Example, Group, total_rows, unevenness};
 use super::thinning::{poisson, thin};
-use super::{Example, Group, grid, populations, total_rows, unevenness};
+use super::{grid, populations};
 use crate::profile::{BlockCounter, BlockCounts, KeyKind, Profile, Sample};
 use crate::random::{Draws, Random};
 

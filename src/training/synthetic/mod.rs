@@ -1,8 +1,9 @@
 //! Synthetic columns and samples of them. No real data goes into the shipped weights.
 //!
-//! A population is a short list of [`Group`]s of equally frequent values, so a sample's profile
+//! A population is a short list of groups of equally frequent values, so a sample's profile
 //! can be drawn without making a row, however large the table.
 
+mod example;
 mod grid;
 mod laid_out;
 mod paper;
@@ -10,42 +11,12 @@ mod populations;
 mod sparse_blocks;
 mod thinning;
 
+pub(crate) use example::Example;
 pub(crate) use paper::Generator;
 
 use crate::profile::Sample;
 use crate::random::{Draws, Random};
-
-/// `values` values that each occur `count` times. Unless `exact`, the count is the mean of a
-/// Poisson distribution, so some of the values never occur.
-#[derive(Debug, Clone, Copy)]
-struct Group {
-    count: f64,
-    values: f64,
-    exact: bool,
-    /// Which part of a mixture the group belongs to.
-    component: u8,
-}
-
-impl Group {
-    fn exactly(count: f64, values: f64) -> Self {
-        Self { count, values, exact: true, component: 0 }
-    }
-
-    fn about(count: f64, values: f64) -> Self {
-        Self { count, values, exact: false, component: 0 }
-    }
-}
-
-fn total_rows(groups: &[Group]) -> f64 {
-    groups.iter().map(|group| group.count * group.values).sum()
-}
-
-/// A sample, and the NDV of the column that it is from.
-#[derive(Debug, Clone)]
-pub(crate) struct Example {
-    pub sample: Sample,
-    pub ndv: u64,
-}
+use example::total_rows;
 
 /// A sample for Wu et al.'s model, at a rate from 1e-4 to 0.1.
 pub(crate) fn paper_example(random: &mut Random, generator: Generator, spike: bool) -> Option<Example> {
@@ -92,12 +63,6 @@ fn keep_only_sets(sample: &mut Sample) {
         sample.by_row = arrangement.by_block.clone();
         arrangement.blocks.iter_mut().for_each(|block| (block.runs, block.in_parts) = (0, [0; 3]));
     }
-}
-
-/// How much the blocks' lengths differ, as the deviation of their logarithms. Uneven pages and
-/// nulls, which a block's count leaves out, both come to this.
-fn unevenness(random: &mut Random) -> f64 {
-    if random.chance(0.6) { 0.0 } else { random.log_uniform(0.05, 1.2) }
 }
 
 #[cfg(test)]

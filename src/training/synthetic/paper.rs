@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand_distr::Gamma;
 
-use super::{Group, total_rows};
+use super::example::{Group, total_rows};
 use crate::random::{Draws, Random};
 
 /// `10^B`.

@@ -1,6 +1,6 @@
 //! Populations that resemble the kinds of column that real tables hold.
 
-use super::{Group, total_rows};
+use super::example::{Group, total_rows};
 use crate::random::{Draws, Random};
 
 /// A column of about `rows` rows: one kind of data, sometimes mixed with others.

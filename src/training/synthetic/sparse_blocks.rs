@@ -4,9 +4,10 @@
 //! many values have 1, 2, … bursts in the sample. A few stand-ins for each such count are then
 //! placed in the blocks, and tallied with the weight of the values that they stand for.
 
+use super::example::{Example, Group, total_rows, unevenness};
 use super::thinning::{binomial, farthest, poisson, thin, unseen};
-use super::{Example, Group, grid, populations, total_rows, unevenness};
-use crate::profile::{BlockSummary, BlockTally, Sightings};
+use super::{grid, populations};
+use crate::profile::{BlockSummary, BlockTally, Sample, Sightings};
 use crate::random::{Draws, Random};
 
 /// About how many (value, block) pairs are simulated for one example.
@@ -100,7 +101,7 @@ pub(super) fn example(random: &mut Random) -> Option<Example> {
     let (first, last) = (simulation.blocks[0], simulation.blocks[count as usize - 1]);
     let stretch = (layout < 0.17 || layout <= 0.5 && width < 0.05).then_some(last.start + last.length - first.start);
     let sampled_rows: u64 = simulation.summaries.iter().map(|summary| summary.rows).sum();
-    let sample = simulation.tally.finish(simulation.summaries, (sampled_rows as f64 / rate) as u64);
+    let sample = Sample::of_blocks(simulation.tally, simulation.summaries, (sampled_rows as f64 / rate) as u64);
     // Lives placed at random leave holes and pile-ups where a real table has one row after another.
     if !(0.6..1.6).contains(&(sampled_rows as f64 / (rate * rows))) {
         return None;

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand_distr::{Binomial, Poisson};
 
-use super::{Example, Group};
+use super::example::{Example, Group};
 use crate::profile::{ProfileBuilder, Sample};
 use crate::random::{Draws, Random};
 

@@ -7,6 +7,8 @@ use datafusion::arrow::datatypes::DataType;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum CellType {
+    /// Nothing yet but marks such as `NA`, which are values unless numbers turn up beside them.
+    Markers,
     Integer,
     Decimal,
     /// Written with a decimal comma.
@@ -14,8 +16,36 @@ pub(super) enum CellType {
     Text,
 }
 
+/// Which cells, beside empty ones, are null.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Nulls(pub Option<Arc<[String]>>);
+
+impl Nulls {
+    /// Whether the user has called `cell` null.
+    #[inline]
+    fn is_declared(&self, cell: &[u8]) -> bool {
+        self.0.as_ref().is_some_and(|nulls| nulls.iter().any(|null| null.as_bytes() == cell.trim_ascii()))
+    }
+
+    /// Whether `cell` is what some program writes for a missing number.
+    fn is_marker(&self, cell: &[u8]) -> bool {
+        const MARKERS: [&str; 15] =
+            ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "(null)", "\\n", "none", "nil", "nan", "-", "?", "."];
+        self.0.is_none() && MARKERS.iter().any(|marker| marker.as_bytes().eq_ignore_ascii_case(cell))
+    }
+}
+
+/// A postcode or a phone number, whose leading zero or plus sign tells it from another.
+#[inline]
+fn is_code(cell: &[u8]) -> bool {
+    matches!(cell, [b'+', ..] | [b'0', b'0'..=b'9', ..] | [b'-', b'0', b'0'..=b'9', ..])
+}
+
 fn integer(cell: &[u8]) -> Option<i64> {
     let digits = cell.strip_prefix(b"-").unwrap_or(cell);
+    if is_code(cell) {
+        return None;
+    }
     if digits.is_empty() || digits.len() > 18 {
         return str::from_utf8(cell).ok()?.parse().ok();
     }
@@ -24,32 +54,50 @@ fn integer(cell: &[u8]) -> Option<i64> {
     Some(if digits.len() < cell.len() { -magnitude } else { magnitude })
 }
 
-fn decimal(cell: &[u8], point: u8) -> Option<f64> {
-    // A float would merge long identifiers.
-    if cell.len() > 15 && cell[1..].iter().all(u8::is_ascii_digit) {
-        return None;
-    }
+/// Whether a float would merge `cell` with its neighbours, as it would long identifiers.
+fn is_too_precise(cell: &[u8]) -> bool {
+    let mantissa = cell.split(|byte| b"eE".contains(byte)).next().unwrap_or_default();
+    let digits = mantissa.iter().filter(|byte| byte.is_ascii_digit()).skip_while(|&&digit| digit == b'0');
+    let significant = digits.enumerate().filter(|(_, digit)| **digit != b'0').last().map_or(0, |(place, _)| place + 1);
+    significant > 17 || cell[1..].iter().all(u8::is_ascii_digit)
+}
+
+fn float(cell: &[u8], point: u8) -> Option<f64> {
     let text = str::from_utf8(cell).ok()?;
-    match point {
-        b'.' => text.parse().ok(),
-        _ => text.replacen(',', ".", 1).parse().ok().filter(|_| !text.contains('.')),
-    }
+    let value: f64 = match point {
+        b'.' => text.parse().ok()?,
+        _ => text.replacen(',', ".", 1).parse().ok().filter(|_| !text.contains('.'))?,
+    };
+    // A code such as 12E4567 would overflow.
+    Some(value).filter(|value| value.is_finite() || (value.is_infinite() && !cell.iter().any(u8::is_ascii_digit)))
+}
+
+fn decimal(cell: &[u8], point: u8) -> Option<f64> {
+    if is_code(cell) || (cell.len() > 15 && is_too_precise(cell)) { None } else { float(cell, point) }
+}
+
+/// Whether `cell` is a number or a code of digits, and so hardly a column's name.
+pub(super) fn looks_numeric(cell: &[u8]) -> bool {
+    float(cell, b'.').or_else(|| float(cell, b',')).is_some()
 }
 
 impl CellType {
-    /// The narrowest type of a cell. An empty one fits any.
-    pub fn of(cell: &[u8]) -> Self {
-        match cell.trim_ascii() {
-            cell if cell.is_empty() || integer(cell).is_some() => Self::Integer,
+    /// The narrowest type of a cell. `None` for a null, which fits any.
+    pub fn of(cell: &[u8], nulls: &Nulls) -> Option<Self> {
+        Some(match cell.trim_ascii() {
+            cell if cell.is_empty() || nulls.is_declared(cell) => return None,
+            cell if integer(cell).is_some() => Self::Integer,
             cell if decimal(cell, b'.').is_some() => Self::Decimal,
             cell if decimal(cell, b',').is_some() => Self::CommaDecimal,
+            cell if nulls.is_marker(cell) => Self::Markers,
             _ => Self::Text,
-        }
+        })
     }
 
     /// The type of a column that holds `cells`.
-    pub fn of_all<'a>(cells: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
-        let widest = cells.clone().map(Self::of).fold(Self::Integer, Self::widened);
+    pub fn of_all<'a>(cells: impl Iterator<Item = &'a [u8]> + Clone, nulls: &Nulls) -> Self {
+        let widest =
+            cells.clone().filter_map(|cell| Self::of(cell, nulls)).reduce(Self::widened).unwrap_or(Self::Integer);
         // `1,000` may be one or a thousand. Compared as text, such cells count the same either way.
         let may_be_thousands = |cell: &[u8]| {
             cell.trim_ascii()
@@ -62,6 +110,7 @@ impl CellType {
 
     pub fn widened(self, other: Self) -> Self {
         match (self, other) {
+            (Self::Markers, wider) | (wider, Self::Markers) => wider,
             (Self::Integer, wider) | (wider, Self::Integer) => wider,
             (a, b) if a == b => a,
             _ => Self::Text,
@@ -73,7 +122,7 @@ impl CellType {
             Self::Integer => DataType::Int64,
             Self::Decimal | Self::CommaDecimal => DataType::Float64,
             // Not UTF-8, which would have to be validated: bytes compare as well.
-            Self::Text => DataType::Binary,
+            Self::Markers | Self::Text => DataType::Binary,
         }
     }
 }
@@ -90,17 +139,20 @@ pub(super) struct Cells {
     cell_type: CellType,
     needed: CellType,
     length: usize,
+    nulls: Nulls,
+    /// Whether a mark such as `NA` has been taken for null.
+    pub has_markers: bool,
 }
 
 impl Cells {
-    pub fn new(cell_type: CellType) -> Self {
+    pub fn new(cell_type: CellType, nulls: Nulls) -> Self {
         let builder = match cell_type {
             CellType::Integer => Builder::Integers(Int64Builder::with_capacity(0)),
             CellType::Decimal => Builder::Decimals(Float64Builder::with_capacity(0), b'.'),
             CellType::CommaDecimal => Builder::Decimals(Float64Builder::with_capacity(0), b','),
-            CellType::Text => Builder::Texts(BinaryBuilder::with_capacity(0, 0)),
+            CellType::Markers | CellType::Text => Builder::Texts(BinaryBuilder::with_capacity(0, 0)),
         };
-        Self { builder, cell_type, needed: cell_type, length: 0 }
+        Self { builder, cell_type, needed: cell_type, length: 0, nulls, has_markers: false }
     }
 
     pub fn len(&self) -> usize {
@@ -112,14 +164,19 @@ impl Cells {
     pub fn push(&mut self, cell: &[u8]) {
         let number = cell.trim_ascii();
         let fits = match &mut self.builder {
-            Builder::Texts(_) if !cell.is_empty() => return self.push_text(cell),
+            _ if self.nulls.is_declared(cell) => return self.push_null(),
+            Builder::Texts(_) if self.cell_type == CellType::Text && !cell.is_empty() => return self.push_text(cell),
             _ if number.is_empty() => return self.push_null(),
             Builder::Integers(integers) => integer(number).map(|value| integers.append_value(value)),
             Builder::Decimals(decimals, point) => decimal(number, *point).map(|value| decimals.append_value(value)),
-            Builder::Texts(_) => None,
+            Builder::Texts(texts) => self.nulls.is_marker(number).then(|| texts.append_value(cell)),
         };
+        if fits.is_none() && self.nulls.is_marker(number) {
+            self.has_markers = true;
+            return self.push_null();
+        }
         if fits.is_none() {
-            let wider = self.needed.widened(CellType::of_all([cell].into_iter()));
+            let wider = self.needed.widened(CellType::of_all([cell].into_iter(), &self.nulls));
             self.needed = if wider == self.cell_type { CellType::Text } else { wider };
         }
         self.length += 1;
@@ -129,7 +186,8 @@ impl Cells {
     #[inline]
     pub fn push_text(&mut self, cell: &[u8]) {
         match &mut self.builder {
-            Builder::Texts(texts) => texts.append_value(cell),
+            _ if self.nulls.is_declared(cell) => return self.push_null(),
+            Builder::Texts(texts) if self.cell_type == CellType::Text => texts.append_value(cell),
             _ => self.needed = CellType::Text,
         }
         self.length += 1;

@@ -1,6 +1,6 @@
 //! The columns of a text table, and what a parser makes of a piece of it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use datafusion::common::{Result, exec_err};
 
@@ -31,16 +31,55 @@ impl Columns {
     }
 }
 
+/// A reading that the user may want to overrule.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Guess {
+    ShortRows,
+    Footer,
+    RowsInQuotes,
+    QuotesAreLetters,
+    UnusualDialect,
+    NullMarkers,
+}
+
+impl Guess {
+    /// What to say after the file's name.
+    pub fn warning(self) -> &'static str {
+        match self {
+            Self::ShortRows => "has rows with fewer fields than the header; the missing cells were taken for null",
+            Self::Footer => "ends with a total or a note, which was left out; --skip-footer 0 keeps it",
+            Self::RowsInQuotes => "has a quoted value whose lines look like rows; --quote none reads quotes as letters",
+            Self::QuotesAreLetters => "has quotes, which were read as letters; --quote '\"' reads them as quotes",
+            Self::UnusualDialect => {
+                "fits its header only with the quotes or escapes shown; --quote and --escape set others"
+            }
+            Self::NullMarkers => {
+                "has marks such as NA among numbers, which were taken for null; --null or --text settles it"
+            }
+        }
+    }
+}
+
 /// What one piece of text came to.
+#[derive(Default)]
 pub(super) struct Parsed {
     pub rows: usize,
     /// By the table's columns: cells for those that are wanted and that the file has.
     pub cells: Vec<Option<Cells>>,
     pub new_columns: Columns,
+    pub guesses: BTreeSet<Guess>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    OfBlock,
+    OfFile,
 }
 
 /// Parses text that arrives in pieces.
 pub(super) trait Parser: Send {
-    /// Parses the records that `text` completes. An empty `text` marks the end.
+    /// Parses the records that `text` completes.
     fn push(&mut self, text: &[u8], into: &mut Parsed) -> Result<()>;
+
+    fn finish(&mut self, end: End, into: &mut Parsed) -> Result<()>;
 }

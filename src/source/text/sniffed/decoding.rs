@@ -33,8 +33,8 @@ impl Decoding {
         object: &ObjectMeta,
         declared: Option<&'static Encoding>,
     ) -> Result<(Self, Vec<u8>, bool)> {
-        let mut raw = fetcher.stream(object, HEAD_BYTES as u64);
-        let first = raw.try_next().await?.unwrap_or_default();
+        let first = fetcher.read_and_keep(object, 0..object.size.min(HEAD_BYTES as u64)).await?;
+        let raw = fetcher.stream(object, first.len() as u64, HEAD_BYTES as u64);
         let compression = match first[..] {
             [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
             [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
@@ -47,7 +47,9 @@ impl Decoding {
         };
         let mut pieces = compression.convert_stream(stream::iter([Ok(first)]).chain(raw).boxed())?;
         let (mut head, mut lines, mut is_whole) = (Vec::new(), 0, false);
-        while !is_whole && (head.len() < HEAD_BYTES || lines < HEAD_LINES) {
+        // A JSON array may be one line, however long.
+        let is_array = |head: &[u8]| head.iter().filter(|byte| byte.is_ascii_graphic()).take(2).eq(b"[{");
+        while !is_whole && (head.len() < HEAD_BYTES || (lines < HEAD_LINES && !is_array(&head))) {
             if head.len() > (lines + 1) * MOST_LINE_BYTES {
                 return exec_err!(
                     "line {} is longer than {} MiB, which is the limit",
@@ -99,7 +101,7 @@ impl Decoding {
         object: &ObjectMeta,
         mut skip: usize,
     ) -> BoxStream<'static, Result<Vec<u8>>> {
-        let pieces = stream::iter([self.compression.convert_stream(fetcher.stream(object, 2 << 20))]).try_flatten();
+        let pieces = stream::iter([self.compression.convert_stream(fetcher.stream(object, 0, 2 << 20))]).try_flatten();
         // Decompressors hand over a few kilobytes at a time.
         let pieces =
             pieces.try_chunks(if self.compression.is_compressed() { 256 } else { 1 }).map_err(|failure| failure.1);

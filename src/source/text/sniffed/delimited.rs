@@ -1,146 +1,128 @@
-//! Delimited records, through `csv-core`.
+//! From delimited records to rows.
 
-use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+use std::collections::VecDeque;
+
 use datafusion::common::{Result, exec_err};
 
-use super::columns::{MOST_COLUMNS, Parsed, Parser};
-use crate::source::text::table::MOST_LINE_BYTES;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Dialect {
-    pub delimiter: u8,
-    /// Whether cells are padded with spaces that are no part of their values.
-    pub padded: bool,
-}
-
-/// Splits text that arrives in pieces into records.
-pub(super) struct Records {
-    reader: Reader,
-    /// The unquoted cells of the record in progress, end to end, and where each ends.
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
-    used: (usize, usize),
-    /// The text consumed so far, and where the last record ended.
-    consumed: usize,
-    record_start: usize,
-}
-
-pub(super) struct Record<'a> {
-    bytes: &'a [u8],
-    ends: &'a [usize],
-    /// Where it starts and ends in the text.
-    pub span: std::ops::Range<usize>,
-    /// The line that it ends on, from 1.
-    pub line: u64,
-}
-
-impl<'a> Record<'a> {
-    pub fn cells(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let (bytes, mut start) = (self.bytes, 0);
-        self.ends.iter().map(move |&end| &bytes[std::mem::replace(&mut start, end)..end])
-    }
-
-    pub fn is_blank(&self) -> bool {
-        self.bytes.iter().all(|&byte| byte.is_ascii_whitespace() || byte == END_OF_FILE)
-    }
-
-    pub fn has_line_break(&self) -> bool {
-        memchr::memchr(b'\n', self.bytes).is_some()
-    }
-}
-
-/// DOS programs end a text file with this.
-const END_OF_FILE: u8 = 0x1a;
-
-impl Records {
-    pub fn new(delimiter: u8) -> Self {
-        let reader = ReaderBuilder::new().delimiter(delimiter).build();
-        Self { reader, bytes: vec![0; 1024], ends: vec![0; 64], used: (0, 0), consumed: 0, record_start: 0 }
-    }
-
-    /// Calls `each` for every record that `text` completes.
-    pub fn split(&mut self, mut text: &[u8], mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
-        while !text.is_empty() {
-            let (outcome, read, bytes, ends) =
-                self.reader.read_record(text, &mut self.bytes[self.used.0..], &mut self.ends[self.used.1..]);
-            let ended_line = text[..read].ends_with(b"\n");
-            (text, self.consumed, self.used) =
-                (&text[read..], self.consumed + read, (self.used.0 + bytes, self.used.1 + ends));
-            match outcome {
-                ReadRecordResult::OutputFull if self.bytes.len() >= MOST_LINE_BYTES => {
-                    return exec_err!(
-                        "a record is longer than {} MiB, which is the limit; is a quote left open?",
-                        MOST_LINE_BYTES >> 20
-                    );
-                }
-                ReadRecordResult::OutputEndsFull if self.ends.len() > MOST_COLUMNS => {
-                    return exec_err!("it has more than {MOST_COLUMNS} columns, which is the limit");
-                }
-                ReadRecordResult::OutputFull => self.bytes.resize(2 * self.bytes.len(), 0),
-                ReadRecordResult::OutputEndsFull => self.ends.resize(2 * self.ends.len(), 0),
-                ReadRecordResult::Record => {
-                    let (bytes, ends) = std::mem::take(&mut self.used);
-                    let span = std::mem::replace(&mut self.record_start, self.consumed)..self.consumed;
-                    each(Record {
-                        bytes: &self.bytes[..bytes],
-                        ends: &self.ends[..ends],
-                        span,
-                        line: self.reader.line() - u64::from(ended_line),
-                    })?;
-                }
-                ReadRecordResult::InputEmpty | ReadRecordResult::End => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// Ends the last record, which need not end with a line break.
-    pub fn finish(&mut self, each: impl FnMut(Record) -> Result<()>) -> Result<()> {
-        self.split(b"\n", each)?;
-        if self.used != (0, 0) {
-            return exec_err!("it ends inside a quoted value: it is truncated, or a quote is left open");
-        }
-        Ok(())
-    }
-}
+use super::columns::{End, Guess, Parsed, Parser};
+use super::dialect::Dialect;
+use super::footer::{Body, MOST_FOOTER_LINES};
+use super::records::{OwnedRecord, Record, Records};
 
 pub(super) struct Delimited {
     records: Records,
-    padded: bool,
+    rows: Rows,
+}
+
+/// How one file's records become rows.
+pub(super) struct Rules {
+    pub dialect: Dialect,
+    /// Whether cells are padded with spaces that are no part of their values.
+    pub padded: bool,
     /// For each of the file's columns, the table's.
-    places: Vec<usize>,
-    first_line: Option<u64>,
+    pub places: Vec<usize>,
+    pub body: Body,
+    /// `None` if a footer is told by its looks.
+    pub footer_lines: Option<usize>,
+    /// Whether the file may yet turn out to be of another dialect.
+    pub is_provisional: bool,
+    /// The number of the text's first line, or `None` after a seek.
+    pub first_line: Option<u64>,
+}
+
+struct Rows {
+    rules: Rules,
+    /// Records that are the footer unless a row follows.
+    held: VecDeque<OwnedRecord>,
+    last_line: Option<u64>,
+    has_short_rows: bool,
 }
 
 impl Delimited {
-    pub fn new(dialect: Dialect, places: Vec<usize>, first_line: Option<u64>) -> Self {
-        Self { records: Records::new(dialect.delimiter), padded: dialect.padded, places, first_line }
+    pub fn new(rules: Rules) -> Self {
+        let records = Records::new(rules.dialect);
+        Self { records, rows: Rows { rules, held: VecDeque::new(), last_line: None, has_short_rows: false } }
+    }
+}
+
+impl Rows {
+    /// `is_cut` says that the file ends without ending this record's line.
+    #[inline]
+    fn take(&mut self, record: &Record, is_cut: bool, into: &mut Parsed) -> Result<()> {
+        if record.is_blank() {
+            return Ok(());
+        }
+        let follows_a_gap = self.last_line.replace(record.line).is_some_and(|last| record.line > last + 1);
+        let most_held = match self.rules.footer_lines {
+            Some(lines) => lines,
+            None if self.rules.body.may_end_with(record, follows_a_gap || !self.held.is_empty()) => MOST_FOOTER_LINES,
+            None => 0,
+        };
+        self.release(most_held.saturating_sub(1), into)?;
+        if most_held > 0 {
+            self.held.push_back(OwnedRecord::new(record));
+            return Ok(());
+        }
+        self.add(record, is_cut, into)
+    }
+
+    /// Makes rows of all held records but the last `kept`.
+    fn release(&mut self, kept: usize, into: &mut Parsed) -> Result<()> {
+        while self.held.len() > kept
+            && let Some(record) = self.held.pop_front()
+        {
+            self.add(&record.as_record(), false, into)?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, record: &Record, is_cut: bool, into: &mut Parsed) -> Result<()> {
+        let Rules { dialect, padded, places, first_line, is_provisional, .. } = &self.rules;
+        let (width, wanted, has_sought) = (record.ends.len(), places.len(), first_line.is_none());
+        let fault = match () {
+            () if record.is_wider_than(wanted) => Some("a value holds the delimiter, and is not quoted"),
+            () if width < wanted && is_cut && !self.has_short_rows => Some("the file is truncated"),
+            () if (has_sought || *is_provisional) && record.is_quoted_piece(wanted) => Some("a quote is out of place"),
+            () if has_sought && record.has_line_break() => Some("it holds a line break"),
+            () => None,
+        };
+        if let Some(fault) = fault {
+            let line = first_line.unwrap_or(1) + record.line - 1;
+            // If the very first row does not fit, the header was no header.
+            let is_first = into.rows == 0 && record.line <= 2 && width > wanted;
+            let advice = if is_first { "; if the header is a title, pass --skip-rows" } else { "" };
+            return exec_err!("line {line} has {width} fields where the header has {wanted}: {fault}{advice}");
+        }
+        if width < wanted {
+            self.has_short_rows = true;
+            into.guesses.insert(Guess::ShortRows);
+        }
+        if record.swallows_rows(dialect.delimiter, wanted) {
+            into.guesses.insert(Guess::RowsInQuotes);
+        }
+        for (cell, &place) in record.cells().chain(std::iter::repeat(&[][..])).zip(places) {
+            if let Some(cells) = &mut into.cells[place] {
+                cells.push(if *padded { cell.trim_ascii() } else { cell });
+            }
+        }
+        into.rows += 1;
+        Ok(())
     }
 }
 
 impl Parser for Delimited {
     fn push(&mut self, text: &[u8], into: &mut Parsed) -> Result<()> {
-        let add = |record: Record| {
-            if record.is_blank() {
-                return Ok(());
-            }
-            let (width, wanted) = (record.ends.len(), self.places.len());
-            let fits = width == wanted
-                || (width > wanted && record.cells().skip(wanted).all(|cell| cell.trim_ascii().is_empty()));
-            if !fits || (self.first_line.is_none() && record.has_line_break()) {
-                let line = self.first_line.unwrap_or(1) + record.line - 1;
-                return exec_err!(
-                    "line {line} has {width} fields where the header has {wanted}: it is truncated or malformed, or needs --delimiter or --skip-rows"
-                );
-            }
-            for (cell, &place) in record.cells().zip(&self.places) {
-                if let Some(cells) = &mut into.cells[place] {
-                    cells.push(if self.padded { cell.trim_ascii() } else { cell });
-                }
-            }
-            into.rows += 1;
-            Ok(())
-        };
-        if text.is_empty() { self.records.finish(add) } else { self.records.split(text, add) }
+        self.records.split(text, |record| self.rows.take(&record, false, into))
+    }
+
+    fn finish(&mut self, end: End, into: &mut Parsed) -> Result<()> {
+        self.records.finish(|record| self.rows.take(&record, true, into))?;
+        if end == End::OfBlock {
+            return self.rows.release(0, into);
+        }
+        if !self.rows.held.is_empty() && self.rows.rules.footer_lines.is_none() {
+            into.guesses.insert(Guess::Footer);
+        }
+        Ok(())
     }
 }

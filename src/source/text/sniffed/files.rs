@@ -1,109 +1,186 @@
-//! A table of sniffed files, whose columns may widen as more of it is read.
+//! A table of sniffed files, whose columns and dialects may be revised as more of it is read.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, new_null_array};
-use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
-use datafusion::common::{DataFusionError, Result};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::cells::Cells;
-use super::columns::{Columns, Parsed, Parser};
+use super::cells::{CellType, Cells, Nulls};
+use super::columns::{Columns, End, Guess, Parsed, Parser};
 use super::decoding::Decoding;
-use super::sniff::{self, Hints, Layout, Syntax};
-use super::{delimited, json_lines};
+use super::delimited::{Delimited, Rules};
+use super::hints::{Hints, TextColumns};
+use super::layout::{Layout, Syntax, json_parser, layout};
 use crate::source::store::{DataFile, Fetcher};
-use crate::source::text::table::{self, Lines};
+use crate::source::text::table::{self, Lines, Piece};
 use crate::source::{Batches, Table, signals, unseekable};
 use crate::threads::off_runtime;
 
-/// From a read: the rows did not fit the columns, which have now been widened. Open the table again.
+/// From a read: the rows did not fit a guess, which has now been corrected. Open the table again.
 #[derive(Debug)]
-struct Widened;
+struct Revised;
 
-impl std::fmt::Display for Widened {
+impl std::fmt::Display for Revised {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("the columns changed while the file was read")
     }
 }
 
-impl std::error::Error for Widened {}
+impl std::error::Error for Revised {}
 
-pub(in crate::source) fn columns_were_widened(error: &DataFusionError) -> bool {
-    signals::<Widened>(error)
+fn revised() -> DataFusionError {
+    DataFusionError::External(Box::new(Revised))
+}
+
+pub(in crate::source) fn reading_was_revised(error: &DataFusionError) -> bool {
+    signals::<Revised>(error)
 }
 
 struct SniffedFile {
     file: DataFile,
     decoding: Decoding,
     layout: Layout,
+    /// Why each of the layout's dialects that has been given up did not fit.
+    misfits: Mutex<Vec<String>>,
+}
+
+impl SniffedFile {
+    fn description(&self) -> String {
+        let encoding = self.decoding.encoding.name();
+        let Syntax::Delimited { dialects, has_header, .. } = &self.layout.syntax else {
+            let syntax = if matches!(self.layout.syntax, Syntax::JsonArray) { "a JSON array" } else { "JSON Lines" };
+            return format!("{syntax} in {encoding}");
+        };
+        let header = match (has_header, self.layout.header_lines) {
+            (true, ..=1) => "a header".to_string(),
+            (true, lines) => format!("a header, and rows from line {}", lines + 1),
+            (false, _) => "no header".to_string(),
+        };
+        format!("{encoding} text {}, with {header}", dialects[self.misfits.lock().len()])
+    }
+
+    /// Goes on to the next dialect, or else returns why the first did not fit.
+    fn revise(&self, misfit: DataFusionError) -> DataFusionError {
+        let Syntax::Delimited { dialects, .. } = &self.layout.syntax else { return misfit };
+        let mut misfits = self.misfits.lock();
+        if misfits.len() + 1 < dialects.len() {
+            misfits.push(misfit.message().into_owned());
+            return revised();
+        }
+        misfits.first().map_or(misfit, |first| exec_datafusion_err!("{first}"))
+    }
 }
 
 pub(in crate::source) struct SniffedFiles {
     fetcher: Arc<Fetcher>,
     files: Vec<SniffedFile>,
     columns: Mutex<Columns>,
-    partition_fields: Vec<FieldRef>,
+    folder_keys: Vec<String>,
+    hints: Hints,
+    nulls: Nulls,
+    /// Each with the first file that it was made for, since the table was last opened.
+    guesses: Mutex<BTreeMap<Guess, usize>>,
 }
 
 impl SniffedFiles {
     pub async fn sniff(
         fetcher: Arc<Fetcher>,
         files: Vec<DataFile>,
-        partition_fields: Vec<FieldRef>,
+        folder_keys: Vec<String>,
         hints: &Hints,
     ) -> Result<Arc<Self>> {
+        let nulls = Nulls(hints.nulls.clone().map(Arc::from));
         let sniff = async |file: DataFile| {
             let sniffed = async {
                 let (decoding, head, is_whole) = Decoding::of(&fetcher, &file.object, hints.encoding).await?;
-                let hints = hints.clone();
-                Ok((decoding, off_runtime(move || sniff::layout(&head, is_whole, &hints)).await?))
+                let (hints, nulls) = (hints.clone(), nulls.clone());
+                Ok((decoding, off_runtime(move || layout(&head, is_whole, &hints, &nulls)).await?))
             };
-            match sniffed.await {
-                Ok((decoding, layout)) => Ok(SniffedFile { file, decoding, layout }),
-                Err(error) => Err(fetcher.blame(&file.object, error)),
-            }
+            let (decoding, layout) = sniffed.await.map_err(|error| fetcher.blame(&file.object, error))?;
+            let file = file.with_stored_columns(|name| layout.columns.iter().any(|column| column.0 == name));
+            Ok::<_, DataFusionError>(SniffedFile { file, decoding, layout, misfits: Mutex::default() })
         };
         let sniffing: Vec<_> = files.into_iter().map(sniff).collect();
         let files: Vec<_> = stream::iter(sniffing).buffered(16).try_collect().await?;
-        let mut columns = Columns::default();
-        for (name, cell_type) in files.iter().flat_map(|file| &file.layout.columns) {
-            columns.widen(name, *cell_type)?;
+        let (columns, guesses) = Default::default();
+        let sniffed = Self { fetcher, files, columns, folder_keys, hints: hints.clone(), nulls, guesses };
+        sniffed
+            .widen(sniffed.files.iter().flat_map(|file| &file.layout.columns).map(|column| (&column.0, column.1)))?;
+        if let TextColumns::Named(names) = &hints.text
+            && let Some(name) = names.iter().find(|name| !sniffed.columns.lock().places.contains_key(*name))
+            && !sniffed.has_json()
+        {
+            return exec_err!("--text names the column '{name}', which it does not have");
         }
-        Ok(Arc::new(Self { fetcher, files, columns: Mutex::new(columns), partition_fields }))
+        Ok(Arc::new(sniffed))
+    }
+
+    fn widen<'a>(&self, changes: impl IntoIterator<Item = (&'a String, CellType)>) -> Result<()> {
+        let mut columns = self.columns.lock();
+        changes.into_iter().try_for_each(|(name, cell_type)| {
+            let in_a_path =
+                || self.files.iter().any(|file| file.file.partition_values.iter().any(|value| value.0 == *name));
+            let is_text = self.hints.text.includes(name) || (self.folder_keys.contains(name) && in_a_path());
+            columns.widen(name, if is_text { CellType::Text } else { cell_type }).map(drop)
+        })
+    }
+
+    pub fn is_quoted(&self) -> bool {
+        let is_quoted =
+            |syntax: &Syntax| matches!(syntax, Syntax::Delimited { dialects, .. } if dialects[0].quote == Some(b'"'));
+        self.files.iter().any(|file| is_quoted(&file.layout.syntax))
+    }
+
+    pub fn has_json(&self) -> bool {
+        self.files.iter().any(|file| !matches!(file.layout.syntax, Syntax::Delimited { .. }))
+    }
+
+    /// How the files were read, in a line.
+    pub fn description(&self) -> String {
+        let first = self.files[0].description();
+        match self.files.iter().filter(|file| file.description() != first).count() {
+            0 => first,
+            others => format!("{first} ({others} of {} files otherwise)", self.files.len()),
+        }
     }
 
     /// What was guessed that a user may want to overrule.
     pub fn notes(&self) -> Vec<String> {
-        let guessed = self
-            .files
-            .iter()
-            .find(|file| file.decoding.is_guess && file.layout.columns.iter().any(|column| !column.0.is_ascii()));
-        let note = |file: &SniffedFile| {
-            format!(
-                "{} is not UTF-8 and was read as {}; --encoding sets another",
-                self.fetcher.name(&file.file.object),
-                file.decoding.encoding.name()
-            )
+        let name = |file: &SniffedFile| self.fetcher.name(&file.file.object);
+        let has_guessed_names = |file: &&SniffedFile| {
+            file.decoding.is_guess && file.layout.columns.iter().any(|column| !column.0.is_ascii())
         };
-        Vec::from_iter(guessed.map(note))
+        let on_encoding = self.files.iter().find(has_guessed_names).map(|file| {
+            let encoding = file.decoding.encoding.name();
+            format!("{} is not UTF-8 and was read as {encoding}; --encoding sets another", name(file))
+        });
+        let mut guesses = self.guesses.lock().clone();
+        for (number, file) in self.files.iter().enumerate() {
+            let revised = (!file.misfits.lock().is_empty()).then_some([Guess::UnusualDialect]);
+            for &guess in revised.as_ref().map_or(&file.layout.guesses[..], |revised| revised) {
+                guesses.entry(guess).or_insert(number);
+            }
+        }
+        let on_rows =
+            guesses.into_iter().map(|(guess, file)| format!("{} {}", name(&self.files[file]), guess.warning()));
+        on_encoding.into_iter().chain(on_rows).collect()
     }
 
-    /// The table, with the columns as they are known now.
+    /// The table, as it is understood now.
     pub async fn open(self: &Arc<Self>) -> Result<Table> {
+        self.guesses.lock().clear();
         let columns = self.columns.lock().clone();
-        let fields =
-            columns.list.iter().map(|(name, cell_type)| Arc::new(Field::new(name, cell_type.data_type(), true)));
-        let schema = Arc::new(Schema::new(fields.chain(self.partition_fields.iter().cloned()).collect::<Vec<_>>()));
+        let stored = columns.list.iter().map(|(name, cell_type)| Field::new(name, cell_type.data_type(), true));
+        let from_folders = self.folder_keys.iter().filter(|key| !columns.places.contains_key(*key));
+        let fields = stored.chain(from_folders.map(|key| Field::new(key, DataType::Utf8View, true)));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let lines = SniffedLines { sniffed: Arc::clone(self), columns, schema: Arc::clone(&schema) };
-        table::open(
-            Arc::clone(&self.fetcher),
-            self.files.iter().map(|file| file.file.clone()).collect(),
-            schema,
-            Arc::new(lines),
-        )
-        .await
+        let files = self.files.iter().map(|file| file.file.clone()).collect();
+        table::open(Arc::clone(&self.fetcher), files, schema, Arc::new(lines)).await
     }
 }
 
@@ -116,73 +193,84 @@ struct SniffedLines {
 impl SniffedLines {
     /// `first_line` is the number of the text's first line, or `None` after a seek.
     fn parser(&self, file: usize, first_line: Option<u64>) -> Box<dyn Parser> {
-        let layout = &self.sniffed.files[file].layout;
-        match layout.syntax {
-            Syntax::JsonLines => Box::new(json_lines::JsonLines::new(self.columns.clone(), first_line)),
-            Syntax::Delimited(dialect) => {
-                let places = layout.columns.iter().map(|column| self.columns.places[&column.0]).collect();
-                Box::new(delimited::Delimited::new(dialect, places, first_line))
-            }
-        }
+        let SniffedFile { layout, misfits, .. } = &self.sniffed.files[file];
+        let Syntax::Delimited { dialects, padded, body, .. } = &layout.syntax else {
+            return json_parser(&layout.syntax, self.columns.clone(), self.sniffed.nulls.clone());
+        };
+        let dialects = &dialects[misfits.lock().len()..];
+        Box::new(Delimited::new(Rules {
+            dialect: dialects[0],
+            padded: *padded,
+            places: layout.columns.iter().map(|column| self.columns.places[&column.0]).collect(),
+            body: *body,
+            footer_lines: self.sniffed.hints.skip_footer,
+            is_provisional: dialects.len() > 1,
+            first_line,
+        }))
     }
 
-    fn batch(&self, parser: &mut dyn Parser, texts: &[&[u8]], file: usize, columns: &[usize]) -> Result<RecordBatch> {
-        let SniffedFile { file, layout, .. } = &self.sniffed.files[file];
-        let mut parsed = Parsed { rows: 0, cells: Vec::new(), new_columns: Columns::default() };
+    /// The rows that `parse` adds, unless they do not fit the columns.
+    fn batch(
+        &self,
+        number: usize,
+        columns: &[usize],
+        parse: impl FnOnce(&mut Parsed) -> Result<()>,
+    ) -> Result<RecordBatch> {
+        let SniffedFile { file, layout, .. } = &self.sniffed.files[number];
+        let mut parsed = Parsed::default();
         parsed.cells.resize_with(self.columns.list.len(), || None);
-        let in_file = layout.columns.iter().map(|column| self.columns.places[&column.0]);
-        let stored: Vec<_> = if matches!(layout.syntax, Syntax::JsonLines) {
-            (0..parsed.cells.len()).collect()
-        } else {
-            in_file.collect()
+        let stored: Vec<_> = match layout.syntax {
+            Syntax::Delimited { .. } => layout.columns.iter().map(|column| self.columns.places[&column.0]).collect(),
+            _ => (0..parsed.cells.len()).collect(),
         };
         for place in stored.into_iter().filter(|place| columns.binary_search(place).is_ok()) {
-            parsed.cells[place] = Some(Cells::new(self.columns.list[place].1));
+            parsed.cells[place] = Some(Cells::new(self.columns.list[place].1, self.sniffed.nulls.clone()));
         }
-        texts.iter().try_for_each(|text| parser.push(text, &mut parsed))?;
-        let outgrown = self
-            .columns
-            .list
-            .iter()
-            .zip(&parsed.cells)
-            .filter_map(|(column, cells)| Some((&column.0, cells.as_ref()?.outgrown()?)));
+        parse(&mut parsed)?;
+        let cells = self.columns.list.iter().zip(&parsed.cells);
+        let outgrown = cells.filter_map(|(column, cells)| Some((&column.0, cells.as_ref()?.outgrown()?)));
         let changes: Vec<_> =
             outgrown.chain(parsed.new_columns.list.iter().map(|column| (&column.0, column.1))).collect();
         if !changes.is_empty() {
-            let mut known = self.sniffed.columns.lock();
-            changes.into_iter().try_for_each(|(name, cell_type)| known.widen(name, cell_type).map(drop))?;
-            return Err(DataFusionError::External(Box::new(Widened)));
+            self.sniffed.widen(changes)?;
+            return Err(revised());
+        }
+        let has_markers = parsed.cells.iter().flatten().any(|cells| cells.has_markers);
+        for guess in parsed.guesses.iter().copied().chain(has_markers.then_some(Guess::NullMarkers)) {
+            self.sniffed.guesses.lock().entry(guess).and_modify(|first| *first = number.min(*first)).or_insert(number);
         }
         file.batch(&self.schema, columns, parsed.rows, |column| {
-            Ok(parsed.cells[column]
-                .take()
-                .map_or_else(|| new_null_array(self.schema.field(column).data_type(), parsed.rows), Cells::finish))
+            let cells = parsed.cells.get_mut(column).and_then(Option::take);
+            Ok(cells.map_or_else(|| new_null_array(self.schema.field(column).data_type(), parsed.rows), Cells::finish))
         })
     }
 
     fn stream_file(self: Arc<Self>, number: usize, columns: Vec<usize>) -> Batches {
-        let SniffedFile { file, decoding, layout } = &self.sniffed.files[number];
+        let SniffedFile { file, decoding, layout, .. } = &self.sniffed.files[number];
         let parser = self.parser(number, Some(layout.header_lines as u64 + 1));
-        let text = decoding
-            .text(&self.sniffed.fetcher, &file.object, layout.header_bytes)
-            .chain(stream::iter([Ok(Vec::new())]));
-        let batches = stream::try_unfold((text.boxed(), parser), move |(mut text, mut parser)| {
+        let text = decoding.text(&self.sniffed.fetcher, &file.object, layout.header_bytes);
+        let pieces = text.map_ok(Some).chain(stream::iter([Ok(None)]));
+        let batches = stream::try_unfold((pieces.boxed(), parser), move |(mut pieces, mut parser)| {
             let (lines, columns) = (Arc::clone(&self), columns.clone());
             async move {
                 let sniffed = Arc::clone(&lines.sniffed);
                 let next = async {
-                    let Some(piece) = text.try_next().await? else { return Ok(None) };
+                    let Some(piece) = pieces.try_next().await? else { return Ok(None) };
                     off_runtime(move || {
-                        Ok(Some((lines.batch(parser.as_mut(), &[&piece], number, &columns)?, (text, parser))))
+                        let parse = |parsed: &mut Parsed| {
+                            let outcome = match piece {
+                                Some(text) => parser.push(&text, parsed),
+                                None => parser.finish(End::OfFile, parsed),
+                            };
+                            outcome.map_err(|misfit| lines.sniffed.files[number].revise(misfit))
+                        };
+                        Ok(Some((lines.batch(number, &columns, parse)?, (pieces, parser))))
                     })
                     .await
                 };
-                next.await.map_err(|error| {
-                    if columns_were_widened(&error) {
-                        error
-                    } else {
-                        sniffed.fetcher.blame(&sniffed.files[number].file.object, error)
-                    }
+                next.await.map_err(|error| match reading_was_revised(&error) {
+                    true => error,
+                    false => sniffed.fetcher.blame(&sniffed.files[number].file.object, error),
                 })
             }
         });
@@ -196,14 +284,15 @@ impl Lines for SniffedLines {
         (decoding.is_seekable() && layout.is_seekable).then_some(layout.header_lines)
     }
 
-    fn parse(&self, (file, _): (usize, &DataFile), lines: &[u8], columns: &[usize]) -> Result<Vec<RecordBatch>> {
-        let text = self.sniffed.files[file].decoding.decode_lines(lines);
-        let texts: &[&[u8]] = if text.is_empty() { &[] } else { &[&text, &[]] };
-        match self.batch(self.parser(file, None).as_mut(), texts, file, columns) {
+    fn parse(&self, piece: Piece, columns: &[usize]) -> Result<Vec<RecordBatch>> {
+        let text = self.sniffed.files[piece.number].decoding.decode_lines(piece.lines);
+        let mut parser = self.parser(piece.number, None);
+        let parse = |parsed: &mut Parsed| {
+            let end = if piece.is_last { End::OfFile } else { End::OfBlock };
             // Reading from the start tells a bad line from a quoted line break, and can number it.
-            Err(error) if !columns_were_widened(&error) => Err(unseekable()),
-            outcome => Ok(vec![outcome?]),
-        }
+            parser.push(&text, parsed).and_then(|()| parser.finish(end, parsed)).map_err(|_| unseekable())
+        };
+        Ok(vec![self.batch(piece.number, columns, parse)?])
     }
 
     fn stream(self: Arc<Self>, columns: Vec<usize>) -> Batches {

@@ -3,14 +3,14 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::cells::CellType;
-use super::columns::{Columns, Parsed, Parser};
+use super::cells::{CellType, Nulls};
+use super::columns::{Columns, End, Parsed, Parser};
 use crate::source::text::table::MOST_LINE_BYTES;
 
 #[derive(Deserialize)]
@@ -29,7 +29,7 @@ impl<'a> Visitor<'a> for Entries<'a> {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("one JSON object on each line")
+        f.write_str("a JSON object")
     }
 
     fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
@@ -42,20 +42,31 @@ impl<'a> Visitor<'a> for Entries<'a> {
 
 pub(super) struct JsonLines {
     columns: Columns,
+    nulls: Nulls,
+    /// What errors call a line.
+    unit: &'static str,
     line: u64,
     unfinished: Vec<u8>,
 }
 
 impl JsonLines {
-    pub fn new(columns: Columns, first_line: Option<u64>) -> Self {
-        Self { columns, line: first_line.unwrap_or(1), unfinished: Vec::new() }
+    pub fn new(columns: Columns, nulls: Nulls, unit: &'static str) -> Self {
+        Self { columns, nulls, unit, line: 1, unfinished: Vec::new() }
+    }
+
+    fn too_deep(&self) -> DataFusionError {
+        let Self { unit, line, .. } = self;
+        exec_datafusion_err!(
+            "{unit} {line}: a value is nested over 127 deep, which is the limit, or holds a number out of range"
+        )
     }
 
     fn add(&self, line: &[u8], into: &mut Parsed) -> Result<()> {
         let invalid = |cause: serde_json::Error| {
             let message = cause.to_string();
             exec_datafusion_err!(
-                "line {}, column {}: {}",
+                "{} {}, column {}: {}",
+                self.unit,
                 self.line,
                 cause.column(),
                 message.split(" at line ").next().unwrap_or_default()
@@ -68,8 +79,10 @@ impl JsonLines {
             let is_number = raw.starts_with(|first: char| first == '-' || first.is_ascii_digit());
             let in_order = self.columns.list.get(index).is_some_and(|column| column.0 == key);
             let Some(place) = in_order.then_some(index).or_else(|| self.columns.places.get(&*key).copied()) else {
-                let cell_type = if is_number {
-                    CellType::of(raw.as_bytes())
+                let cell_type = if is_number || self.nulls.0.is_some() && raw.starts_with('"') {
+                    let cell = raw.trim_matches('"').as_bytes();
+                    CellType::of(cell, &self.nulls)
+                        .map_or(CellType::Integer, |of| if is_number { of } else { CellType::Text })
                 } else if raw == "null" {
                     CellType::Integer
                 } else {
@@ -85,7 +98,7 @@ impl JsonLines {
                 b'n' => cells.push_null(),
                 b'"' => cells.push_text(serde_json::from_str::<Text>(raw).map_err(invalid)?.0.as_bytes()),
                 _ => {
-                    let mut nested: Value = serde_json::from_str(raw).map_err(|_| exec_datafusion_err!("line {}: a value is nested over 127 deep, which is the limit, or holds a number out of range", self.line))?;
+                    let mut nested: Value = serde_json::from_str(raw).map_err(|_| self.too_deep())?;
                     nested.sort_all_objects();
                     cells.push_text(nested.to_string().as_bytes());
                 }
@@ -101,7 +114,7 @@ impl Parser for JsonLines {
     fn push(&mut self, text: &[u8], into: &mut Parsed) -> Result<()> {
         let mut pending = std::mem::take(&mut self.unfinished);
         let (searched, mut start) = (pending.len(), 0);
-        pending.extend(if text.is_empty() { b"\n" } else { text });
+        pending.extend(text);
         for end in memchr::memchr_iter(b'\n', &pending[searched..]).map(|at| searched + at) {
             let line = pending[start..end].trim_ascii();
             if !line.is_empty() {
@@ -111,9 +124,18 @@ impl Parser for JsonLines {
         }
         pending.drain(..start);
         if pending.len() > MOST_LINE_BYTES {
-            return exec_err!("line {} is longer than {} MiB, which is the limit", self.line, MOST_LINE_BYTES >> 20);
+            return exec_err!(
+                "{} {} is longer than {} MiB, which is the limit",
+                self.unit,
+                self.line,
+                MOST_LINE_BYTES >> 20
+            );
         }
         self.unfinished = pending;
         Ok(())
+    }
+
+    fn finish(&mut self, _: End, into: &mut Parsed) -> Result<()> {
+        self.push(b"\n", into)
     }
 }

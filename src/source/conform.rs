@@ -1,0 +1,96 @@
+//! A file's column in its table's type.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, LargeListArray, LargeStringArray, MapArray, StructArray, new_null_array,
+};
+use datafusion::arrow::compute::cast_with_options;
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
+use datafusion::common::Result;
+use datafusion::common::format::DEFAULT_CAST_OPTIONS;
+use datafusion::common::nested_struct::cast_column;
+
+const MERGED: &str = "ndv.merged";
+
+/// Marks a field whose type was chosen to hold the values of all files, and not declared.
+pub(super) fn merged(field: Field) -> Field {
+    field.with_metadata([(MERGED.to_string(), String::new())].into())
+}
+
+/// A declared type is cast to as a scan would.
+pub(super) fn conform(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    match field.data_type() {
+        same if same == array.data_type() => Ok(Arc::clone(array)),
+        wider if field.metadata().contains_key(MERGED) => widen(array, wider),
+        declared => cast_column(array, declared, &DEFAULT_CAST_OPTIONS),
+    }
+}
+
+pub(super) fn item_type(list: &DataType) -> Option<&DataType> {
+    use DataType::*;
+    match list {
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+            Some(item.data_type())
+        }
+        _ => None,
+    }
+}
+
+fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(array, to, &DEFAULT_CAST_OPTIONS)?)
+}
+
+fn widen(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    let is_bytes = |data_type: &DataType| data_type.is_string() || data_type.is_binary();
+    Ok(match (array.data_type(), to) {
+        (from, _) if from == to => Arc::clone(array),
+        _ if array.logical_null_count() == array.len() => new_null_array(to, array.len()),
+        (DataType::Dictionary(_, values), _) => widen(&cast(array, values)?, to)?,
+        (DataType::Struct(_), DataType::Struct(fields)) => {
+            let members = fields.iter().map(|field| match array.as_struct().column_by_name(field.name()) {
+                Some(member) => widen(member, field.data_type()),
+                None => Ok(new_null_array(field.data_type(), array.len())),
+            });
+            Arc::new(StructArray::try_new(fields.clone(), members.collect::<Result<_>>()?, array.nulls().cloned())?)
+        }
+        (DataType::Map(..), DataType::Map(entry, is_sorted)) => {
+            let DataType::Struct(fields) = entry.data_type() else { return cast(array, to) };
+            let map = array.as_map();
+            let members =
+                map.entries().columns().iter().zip(fields).map(|(member, field)| widen(member, field.data_type()));
+            let entries = StructArray::try_new(fields.clone(), members.collect::<Result<_>>()?, None)?;
+            Arc::new(MapArray::try_new(
+                Arc::clone(entry),
+                map.offsets().clone(),
+                entries,
+                map.nulls().cloned(),
+                *is_sorted,
+            )?)
+        }
+        (from, DataType::LargeList(item)) => {
+            let lists = cast(array, &DataType::new_large_list(item_type(from).unwrap_or(from).clone(), true))?;
+            let (_, offsets, items, nulls) = lists.as_list::<i64>().clone().into_parts();
+            Arc::new(LargeListArray::try_new(Arc::clone(item), offsets, widen(&items, item.data_type())?, nulls)?)
+        }
+        (DataType::Timestamp(unit, Some(_)), _) => widen(&cast(array, &DataType::Timestamp(*unit, None))?, to)?,
+        (from, _) if is_bytes(to) && !is_bytes(from) => cast(&as_text(array)?, to)?,
+        _ => cast(array, to)?,
+    })
+}
+
+/// Text that is the same for equal values of different types: 1, 1.0 and 1.00, or a date and its midnight.
+fn as_text(array: &ArrayRef) -> Result<LargeStringArray> {
+    if array.data_type().is_floating() {
+        let floats = cast(array, &DataType::Float64)?;
+        // Adding 0 makes -0 into 0. Without a precision, a large whole number would be rounded.
+        let text = |value: f64| if value.fract() == 0.0 { format!("{:.0}", value + 0.0) } else { value.to_string() };
+        return Ok(floats.as_primitive::<Float64Type>().iter().map(|value| value.map(text)).collect());
+    }
+    let (texts, is_decimal) = (cast(array, &DataType::LargeUtf8)?, array.data_type().is_numeric());
+    let trimmed = texts.as_string::<i64>().iter().map(|text| match text? {
+        text if is_decimal && text.contains('.') => Some(text.trim_end_matches('0').trim_end_matches('.')),
+        text => Some(text.trim_end_matches("T00:00:00")),
+    });
+    Ok(trimmed.collect())
+}
