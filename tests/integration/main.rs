@@ -9,6 +9,8 @@ mod command;
 mod distributed;
 mod embedding;
 mod faults;
+#[cfg(feature = "cli")]
+mod folders;
 mod joins;
 mod parquet;
 #[cfg(feature = "cli")]
@@ -22,4 +24,5 @@ mod sql;
 mod statistics;
 #[cfg(feature = "cli")]
 mod text_files;
+mod true_labels;
 mod watched_store;

@@ -4,20 +4,8 @@ use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterVersion};
 use datafusion::prelude::SessionContext;
 
-use crate::sql::{assert_near, fixture, numbers, parquet_bytes, run, scattered, series, session, small_pages, write};
+use crate::sql::{assert_near, bounds, fixture, numbers, parquet_bytes, run, scattered, series, session, small_pages, write};
 use crate::watched_store::WatchedStore;
-
-async fn bounds(context: &SessionContext, x: &str, from: &str) -> (f64, String) {
-    let row = run(
-        context,
-        &format!("SELECT b.low, b.ndv, b.high, b.method FROM (SELECT approx_ndv_sampled_bounds({x}) AS b FROM {from})"),
-    )
-    .await;
-    let (numbers, method) = row.rsplit_once(' ').unwrap();
-    let numbers: Vec<f64> = numbers.split(' ').map(|number| number.parse().unwrap()).collect();
-    assert!(numbers.is_sorted(), "{x}: {row}");
-    (numbers[1], method.to_string())
-}
 
 /// The bytes that the sampled scan says it read.
 async fn bytes_read(context: &SessionContext, query: &str) -> f64 {
@@ -62,7 +50,8 @@ async fn every_layout_is_sampled_well_and_cheaply() {
             [("sorted", 25_000.0), ("text", 3000.0), ("nested", 18.0), ("struct(sorted % 2, sorted)", 25_000.0)]
         {
             let (ndv, method) = bounds(&context, x, &table).await;
-            assert_eq!(method, "blocks");
+            // The last layout has one page, which is counted in full.
+            assert_eq!(method, if index == 6 { "exact" } else { "blocks" }, "layout {index}: {x}");
             assert_near(ndv, truth, 1.2);
         }
         let read = bytes_read(&context, &format!("SELECT approx_ndv_sampled(text) FROM {table}")).await;

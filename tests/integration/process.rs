@@ -16,17 +16,24 @@ pub fn ndv(folder: &Path, arguments: &[&str]) -> Command {
 
 /// Standard output if the command succeeds, and standard error if it fails without a panic.
 pub fn outcome(command: &mut Command, input: &str) -> Result<String, String> {
+    outcome_and_warnings(command, input).map(|(output, _)| output)
+}
+
+pub fn outcome_and_warnings(command: &mut Command, input: &str) -> Result<(String, String), String> {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
     let output = child.wait_with_output().unwrap();
     let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     assert!(matches!(output.status.code(), Some(0..=2)) && !stderr.contains("panicked"), "{command:?}: {stderr}");
-    if output.status.success() { Ok(stdout) } else { Err(stderr) }
+    if output.status.success() { Ok((stdout, stderr)) } else { Err(stderr) }
 }
 
+/// The JSON report, with standard error as its field `warnings`.
 pub fn analyze(folder: &Path, arguments: &[&str]) -> Result<Value, String> {
-    outcome(ndv(folder, &["analyze", "--format", "json"]).args(arguments), "")
-        .map(|json| serde_json::from_str(&json).unwrap())
+    let (json, warnings) = outcome_and_warnings(ndv(folder, &["analyze", "--format", "json"]).args(arguments), "")?;
+    let mut analysis: Value = serde_json::from_str(&json).unwrap();
+    analysis["warnings"] = warnings.into();
+    Ok(analysis)
 }
 
 /// One field of each column of an analysis.

@@ -43,6 +43,19 @@ pub async fn numbers(context: &SessionContext, sql: &str) -> Vec<f64> {
     run(context, sql).await.split_whitespace().map(|cell| cell.parse().unwrap()).collect()
 }
 
+/// The estimate of `x`, and its method.
+pub async fn bounds(context: &SessionContext, x: &str, from: &str) -> (f64, String) {
+    let row = run(
+        context,
+        &format!("SELECT b.low, b.ndv, b.high, b.method FROM (SELECT approx_ndv_sampled_bounds({x}) AS b FROM {from})"),
+    )
+    .await;
+    let (numbers, method) = row.rsplit_once(' ').unwrap();
+    let numbers: Vec<f64> = numbers.split(' ').map(|number| number.parse().unwrap()).collect();
+    assert!(numbers.is_sorted(), "{x}: {row}");
+    (numbers[1], method.to_string())
+}
+
 pub async fn failure(context: &SessionContext, sql: &str) -> String {
     batches(context, sql).await.expect_err(sql).find_root().strip_backtrace()
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::process::{analyze, each, ndv, outcome};
+use crate::process::{analyze, each, ndv, outcome, outcome_and_warnings};
 use crate::sql::write;
 
 const CLEAN: &str = "id,café,price\n1,Zoë,1.5\n2,Müller,1.50\n3,,2\n4,Zoë,2.25\n";
@@ -48,6 +48,106 @@ fn every_way_of_saving_gives_the_clean_result() {
     }
 }
 
+/// The rows and each column's NDV. There must be a warning with `words` in it, unless they are empty.
+fn counts(name: &str, text: &str, flags: &[&str], words: &str) -> Value {
+    let folder = tempfile::tempdir().unwrap();
+    write(&folder.path().join(name), text);
+    let analysis = analyze(folder.path(), &[&[name], flags].concat()).unwrap_or_else(|error| panic!("{error}"));
+    let warnings = analysis["warnings"].as_str().unwrap();
+    assert!(warnings.contains(words) && words.is_empty() == warnings.is_empty(), "{warnings:?} lacks {words:?}");
+    json!([analysis["rows"], each(&analysis, "ndv")])
+}
+
+#[test]
+fn codes_are_text_and_markers_are_null_only_among_numbers() {
+    let codes = "zip,phone,long\n01234,+15550100,0.1000000000000000001\n1234,15550100,0.1\n001234,015550100,0.1\n";
+    assert_eq!(counts("t.csv", codes, &[], ""), json!([3, [3, 3, 2]]));
+    let marks = "price,country,only\n1.5,NA,NA\n1.50,US,NA\nNA,NULL,NA\n\\N,US,NA\n";
+    assert_eq!(counts("t.csv", marks, &[], "taken for null"), json!([4, [1, 3, 1]]));
+    assert_eq!(counts("t.csv", marks, &["--null", "NA", "--null", "\\N"], ""), json!([4, [1, 2, 0]]));
+    assert_eq!(counts("t.csv", marks, &["--text", "price"], ""), json!([4, [4, 3, 1]]));
+    assert_eq!(counts("t.csv", marks, &["--text"], ""), json!([4, [4, 3, 1]]));
+    let late = format!("a,b\n{}7,x\n7.0,NA\n", "NA,NA\n".repeat(30_000));
+    assert_eq!(counts("t.csv", &late, &[], "taken for null"), json!([30_002, [1, 2]]));
+}
+
+#[test]
+fn quotes_and_escapes_are_read_as_the_file_shows_them() {
+    let rows = |count: usize, between: &str| (0..count).map(|row| format!("{row}{between}plain{between}x\n")).collect::<String>();
+    let stray = format!("id\tnote\tz\n-1\t\"best seller\tx\n{}-2\tscreen of 15\"\tx\n", rows(9, "\t"));
+    assert_eq!(counts("t.tsv", &stray, &[], "read as letters"), json!([11, [11, 3, 1]]));
+    assert_eq!(counts("t.tsv", &stray, &["--quote", "\""], "look like rows"), json!([1, [1, 1, 1]]));
+    assert_eq!(counts("t.csv", &stray.replace('\t', ","), &["--quote", "none"], ""), json!([11, [11, 3, 1]]));
+    assert_eq!(counts("t.tsv", "\"a\"\t\"b\"\n1\t\"x\"\n2\tx\n3\t\"\"\n", &[], ""), json!([3, [3, 1]]));
+    // Whether it is met while the layout is judged, or long after.
+    for count in [5, 20_000] {
+        for (between, odd) in [("\t", "\"two\nlines\""), ("\t", "a\\\tb"), (",", r#""the \"old\", town""#), (",", "a\\,b")] {
+            let text = format!("id{between}note{between}z\n{}-1{between}{odd}{between}x\n", rows(count, between));
+            let words = if count == 5 && odd.starts_with("\"two") { "" } else { "fits its header only" };
+            assert_eq!(counts("t.csv", &text, &[], words), json!([count + 1, [count + 1, 2, 1]]), "{odd}");
+        }
+    }
+    assert_eq!(counts("t.csv", "a,b\n1,\"C:\\dir\\\"\n2,x\n", &[], ""), json!([2, [2, 2]]));
+}
+
+#[test]
+fn short_rows_are_padded_and_footers_left_out() {
+    let table = "id,town,amount\n1,a,1.5\n2,b,1.50\n3,Total,2\n";
+    assert_eq!(counts("t.csv", &format!("{table}4,d\n5,e,2\n"), &[], "fewer fields"), json!([5, [5, 5, 2]]));
+    for footer in ["\n(3 rows affected)\n\nCompletion time: noon", "Total,,5\n", ",TOTAL:,5", "(3 rows)", "The end\n"] {
+        assert_eq!(counts("t.csv", &format!("{table}{footer}"), &[], "left out"), json!([3, [3, 3, 2]]), "{footer}");
+    }
+    assert_eq!(counts("t.csv", &format!("{table}Total,,5\n"), &["--skip-footer", "0"], ""), json!([4, [4, 3, 3]]));
+    assert_eq!(counts("t.csv", table, &["--skip-footer", "1"], ""), json!([2, [2, 2, 1]]));
+    assert_eq!(counts("t.csv", "k,n\nx,1\nTotal,2\ny,3\n", &[], ""), json!([3, [3, 3]]));
+    let long = format!("a,b\n{}Total,9\n", "1.0,1\n1,2\n".repeat(20_000));
+    assert_eq!(counts("t.csv", &long, &[], "left out"), json!([40_000, [1, 2]]));
+}
+
+#[test]
+fn a_json_array_is_a_table() {
+    let items = Vec::from_iter((0..20_000).map(|row| json!({"k": row % 7, "n": [{"a": row % 2}], "s": format!("],\"{}", row % 3)})));
+    for text in [serde_json::to_string(&items).unwrap(), serde_json::to_string_pretty(&items).unwrap()] {
+        assert_eq!(counts("t.json", &text, &[], ""), json!([20_000, [7, 2, 3]]));
+    }
+}
+
+#[test]
+fn the_report_explains_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let table = outcome(&mut ndv(folder.path(), &["analyze", "-"]), CLEAN).unwrap();
+    let expected = "\
+name   type     ndv  low  high  nulls  method  rows_sampled
+id     int64      4    4     4      0   exact             4
+café   text       2    2     2      1   exact             3
+price  float64    3    3     3      0   exact             4
+
+4 rows; read 59 B of 59 B
+read as UTF-8 text separated by commas, quoted with \", with a header
+low and high are a 90% interval
+";
+    assert_eq!(table, expected);
+    let refusal = outcome(&mut ndv(folder.path(), &["analyze", "-"]), "a,b\n1,x\n2").unwrap_err();
+    assert!(refusal.starts_with("error: standard input: line 3"), "{refusal}");
+    let lines = "{\"a\": 1}\n".repeat(50_000);
+    write(&folder.path().join("t.jsonl"), format!("{lines}{{\"rare\": 1}}\n{lines}"));
+    let sampled = analyze(folder.path(), &["t.jsonl", "--sample-rows", "640"]).unwrap();
+    assert_eq!(json!([sampled["read_as"], each(&sampled, "nulls_estimated")]), json!(["JSON Lines in UTF-8", [true]]));
+    assert!(analyze(folder.path(), &["t.jsonl", "--sample-rows", "640", "--columns", "rare"]).unwrap_err().contains("--exact"));
+    assert_eq!(each(&analyze(folder.path(), &["t.jsonl", "--exact", "--columns", "rare"]).unwrap(), "ndv"), json!([1]));
+}
+
+#[test]
+fn the_shell_reads_tsv_and_json_lines_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    write(&folder.path().join("t.tsv"), "a\tb\n1\t\"open\n2\tx\n3\tshut\"\n");
+    write(&folder.path().join("t.jsonl"), "{\"a\": 1}\n{\"a\": 2}\n");
+    let sql = "SELECT sum(a) FROM 't.tsv'; SELECT sum(a) FROM 't.jsonl'; SHOW STATS FOR 't.tsv'";
+    let (output, hints) = outcome_and_warnings(&mut ndv(folder.path(), &["-q", "--format", "csv", "-c", sql]), "").unwrap();
+    assert!(output.starts_with("sum(t.tsv.a)\n6\nsum(t.jsonl.a)\n3\n"), "{output}");
+    assert_eq!(hints, "hint: 't.tsv' has no statistics yet; ANALYZE 't.tsv' collects them\n");
+}
+
 #[test]
 fn names_are_made_distinct() {
     assert_eq!(summary("t.csv", "a,,a,a_2\n1,2,3,4\n", &[]).unwrap()[1], json!(["a", "column_2", "a_3", "a_2"]));
@@ -57,7 +157,7 @@ fn names_are_made_distinct() {
 fn what_changes_late_in_a_file_is_still_counted() {
     let numbers: String = (0..30_000).map(|row| format!("{},x\n", row % 100)).collect();
     assert_eq!(
-        summary("t.csv", format!("a,b\n{numbers}n/a,\"two\nlines\"\n"), &[]).unwrap(),
+        summary("t.csv", format!("a,b\n{numbers}late,\"two\nlines\"\n"), &[]).unwrap(),
         json!([30_001, ["a", "b"], [101, 2], [0, 0]])
     );
     let sampled = summary(
@@ -83,8 +183,9 @@ fn an_ambiguous_or_broken_file_names_the_cause() {
         ("a,b\n1,\"open\n", "ends inside a quoted value"),
         ("{\"a\": 1}\n{\"a\": ", "line 2, column 5: EOF while parsing"),
         ("# note\n{\"a\": 1, \"b\": 2}\n", "line 1, column 1: expected value"),
-        ("Title\na,b\nx,1\ny,2\nz,3\nThe end\n", "line 6 has 1 fields where the header has 2"),
-        ("[{\"a\": 1}]", "it is a JSON array"),
+        ("a,b\nx,1\ny,2\nz,3\nw,4,5\n", "line 5 has 3 fields where the header has 2: a value holds the delimiter, and is not quoted\n"),
+        ("[{\"a\": 1}, {", "its JSON array is not closed"),
+        ("[{\"a\": 1}, 7]", "item 2, column 1: invalid type"),
         ("\0\0\0\0\u{1}\u{2}", "it is not Parquet, Arrow, or text"),
         ("", "it is empty"),
         (&"a,".repeat(200_000), "more than 100000 columns"),
