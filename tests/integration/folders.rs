@@ -29,7 +29,7 @@ async fn merging_two_types_loses_no_value() {
         ("[v]", "CAST(NULL AS DOUBLE)", 300),
         ("[v]", "[CAST(v AS DOUBLE) / 2]", 450),
         ("named_struct('a', v)", "named_struct('b', nullif(v % 2, 0), 'a', v)", 450),
-        ("arrow_cast('v' || v % 2, 'Dictionary(Int8, Utf8)')", "'v' || v", 300),
+        ("arrow_cast('v' || (v % 2), 'Dictionary(Int8, Utf8)')", "'v' || v", 300),
         (&stamp("v", "Nanosecond"), &stamp("v * 200000000000000", "Microsecond"), 599),
         ("CAST(v AS DATE)", &stamp("v * 43200000", "Millisecond"), 450),
     ] {
@@ -77,7 +77,8 @@ async fn globs_and_partition_folders_mean_what_they_do_elsewhere() {
 #[tokio::test]
 async fn no_data_file_is_passed_over_in_silence() {
     let folder = tempfile::tempdir().unwrap();
-    for (value, name) in ["part-0.parquet", "000000_0", "frame.parquet.gzip", "_temporary/a.parquet"].iter().enumerate() {
+    for (value, name) in ["part-0.parquet", "000000_0", "frame.parquet.gzip", "_temporary/a.parquet"].iter().enumerate()
+    {
         put(folder.path(), name, &format!("{value} AS x"), 1).await;
     }
     for name in ["README.md", "_SUCCESS", ".part-0.parquet.crc", "extra.dat"] {
@@ -85,17 +86,31 @@ async fn no_data_file_is_passed_over_in_silence() {
     }
     let (analysis, root) = (analyze(folder.path(), &["."]).unwrap(), folder.path().canonicalize().unwrap());
     let warnings = analysis["warnings"].as_str().unwrap().replace(root.to_str().unwrap(), "");
-    assert_eq!((each(&analysis, "ndv"), &*warnings), (json!([3]), "warning: passed over /_temporary/a.parquet, /extra.dat\n"));
+    assert_eq!(
+        (each(&analysis, "ndv"), &*warnings),
+        (json!([3]), "warning: passed over /_temporary/a.parquet, /extra.dat\n")
+    );
 }
 
 #[tokio::test]
 async fn files_that_a_log_governs_are_refused() {
-    for (log, format) in [("metadata/v1.metadata.json", "Iceberg"), (".hoodie/hoodie.properties", "Hudi"), ("_delta_log/0.json", "Delta")] {
+    for (log, format) in [
+        ("metadata/v1.metadata.json", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+        ("_delta_log/0.json", "Delta"),
+    ] {
         let folder = tempfile::tempdir().unwrap();
         put(folder.path(), "lake/t/data/k=1/a.parquet", "v", 1).await;
         put(folder.path(), "lake/plain/a.parquet", "v", 1).await;
         write(&folder.path().join("lake/t").join(log), "{}");
-        for path in ["lake", "lake/t", "lake/t/data/k=1", "lake/*/data/*/*.parquet", "lake/**/*.parquet", "lake/t/data/k=1/a.parquet"] {
+        for path in [
+            "lake",
+            "lake/t",
+            "lake/t/data/k=1",
+            "lake/*/data/*/*.parquet",
+            "lake/**/*.parquet",
+            "lake/t/data/k=1/a.parquet",
+        ] {
             assert!(analyze(folder.path(), &[path]).unwrap_err().contains(format), "{path}");
         }
         assert_eq!(counts(folder.path(), &["lake/*/*.parquet"]), json!([["v"], [1]]));

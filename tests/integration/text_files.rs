@@ -73,7 +73,9 @@ fn codes_are_text_and_markers_are_null_only_among_numbers() {
 
 #[test]
 fn quotes_and_escapes_are_read_as_the_file_shows_them() {
-    let rows = |count: usize, between: &str| (0..count).map(|row| format!("{row}{between}plain{between}x\n")).collect::<String>();
+    let rows = |count: usize, between: &str| {
+        (0..count).map(|row| format!("{row}{between}plain{between}x\n")).collect::<String>()
+    };
     let stray = format!("id\tnote\tz\n-1\t\"best seller\tx\n{}-2\tscreen of 15\"\tx\n", rows(9, "\t"));
     assert_eq!(counts("t.tsv", &stray, &[], "read as letters"), json!([11, [11, 3, 1]]));
     assert_eq!(counts("t.tsv", &stray, &["--quote", "\""], "look like rows"), json!([1, [1, 1, 1]]));
@@ -81,7 +83,9 @@ fn quotes_and_escapes_are_read_as_the_file_shows_them() {
     assert_eq!(counts("t.tsv", "\"a\"\t\"b\"\n1\t\"x\"\n2\tx\n3\t\"\"\n", &[], ""), json!([3, [3, 1]]));
     // Whether it is met while the layout is judged, or long after.
     for count in [5, 20_000] {
-        for (between, odd) in [("\t", "\"two\nlines\""), ("\t", "a\\\tb"), (",", r#""the \"old\", town""#), (",", "a\\,b")] {
+        for (between, odd) in
+            [("\t", "\"two\nlines\""), ("\t", "a\\\tb"), (",", r#""the \"old\", town""#), (",", "a\\,b")]
+        {
             let text = format!("id{between}note{between}z\n{}-1{between}{odd}{between}x\n", rows(count, between));
             let words = if count == 5 && odd.starts_with("\"two") { "" } else { "fits its header only" };
             assert_eq!(counts("t.csv", &text, &[], words), json!([count + 1, [count + 1, 2, 1]]), "{odd}");
@@ -106,7 +110,9 @@ fn short_rows_are_padded_and_footers_left_out() {
 
 #[test]
 fn a_json_array_is_a_table() {
-    let items = Vec::from_iter((0..20_000).map(|row| json!({"k": row % 7, "n": [{"a": row % 2}], "s": format!("],\"{}", row % 3)})));
+    let items = Vec::from_iter(
+        (0..20_000).map(|row| json!({"k": row % 7, "n": [{"a": row % 2}], "s": format!("],\"{}", row % 3)})),
+    );
     for text in [serde_json::to_string(&items).unwrap(), serde_json::to_string_pretty(&items).unwrap()] {
         assert_eq!(counts("t.json", &text, &[], ""), json!([20_000, [7, 2, 3]]));
     }
@@ -122,7 +128,7 @@ id     int64      4    4     4      0   exact             4
 café   text       2    2     2      1   exact             3
 price  float64    3    3     3      0   exact             4
 
-4 rows; read 59 B of 59 B
+4 rows; read 58 B of 58 B
 read as UTF-8 text separated by commas, quoted with \", with a header
 low and high are a 90% interval
 ";
@@ -133,7 +139,11 @@ low and high are a 90% interval
     write(&folder.path().join("t.jsonl"), format!("{lines}{{\"rare\": 1}}\n{lines}"));
     let sampled = analyze(folder.path(), &["t.jsonl", "--sample-rows", "640"]).unwrap();
     assert_eq!(json!([sampled["read_as"], each(&sampled, "nulls_estimated")]), json!(["JSON Lines in UTF-8", [true]]));
-    assert!(analyze(folder.path(), &["t.jsonl", "--sample-rows", "640", "--columns", "rare"]).unwrap_err().contains("--exact"));
+    assert!(
+        analyze(folder.path(), &["t.jsonl", "--sample-rows", "640", "--columns", "rare"])
+            .unwrap_err()
+            .contains("--exact")
+    );
     assert_eq!(each(&analyze(folder.path(), &["t.jsonl", "--exact", "--columns", "rare"]).unwrap(), "ndv"), json!([1]));
 }
 
@@ -143,7 +153,8 @@ fn the_shell_reads_tsv_and_json_lines_by_name() {
     write(&folder.path().join("t.tsv"), "a\tb\n1\t\"open\n2\tx\n3\tshut\"\n");
     write(&folder.path().join("t.jsonl"), "{\"a\": 1}\n{\"a\": 2}\n");
     let sql = "SELECT sum(a) FROM 't.tsv'; SELECT sum(a) FROM 't.jsonl'; SHOW STATS FOR 't.tsv'";
-    let (output, hints) = outcome_and_warnings(&mut ndv(folder.path(), &["-q", "--format", "csv", "-c", sql]), "").unwrap();
+    let (output, hints) =
+        outcome_and_warnings(&mut ndv(folder.path(), &["-q", "--format", "csv", "-c", sql]), "").unwrap();
     assert!(output.starts_with("sum(t.tsv.a)\n6\nsum(t.jsonl.a)\n3\n"), "{output}");
     assert_eq!(hints, "hint: 't.tsv' has no statistics yet; ANALYZE 't.tsv' collects them\n");
 }
@@ -183,7 +194,10 @@ fn an_ambiguous_or_broken_file_names_the_cause() {
         ("a,b\n1,\"open\n", "ends inside a quoted value"),
         ("{\"a\": 1}\n{\"a\": ", "line 2, column 5: EOF while parsing"),
         ("# note\n{\"a\": 1, \"b\": 2}\n", "line 1, column 1: expected value"),
-        ("a,b\nx,1\ny,2\nz,3\nw,4,5\n", "line 5 has 3 fields where the header has 2: a value holds the delimiter, and is not quoted\n"),
+        (
+            "a,b\nx,1\ny,2\nz,3\nw,4,5\n",
+            "line 5 has 3 fields where the header has 2: a value holds the delimiter, and is not quoted\n",
+        ),
         ("[{\"a\": 1}, {", "its JSON array is not closed"),
         ("[{\"a\": 1}, 7]", "item 2, column 1: invalid type"),
         ("\0\0\0\0\u{1}\u{2}", "it is not Parquet, Arrow, or text"),

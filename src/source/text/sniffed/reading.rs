@@ -109,7 +109,8 @@ impl Reading {
     }
 
     fn footer_lines(&self, hints: &Hints) -> usize {
-        let (body, last_rows) = (self.body(), self.rows.len().saturating_sub(MOST_FOOTER_LINES)..self.rows.len());
+        let (body, last_rows) =
+            (self.body(), self.rows.len().saturating_sub(MOST_FOOTER_LINES).max(self.header + 2)..self.rows.len());
         let is_footer = |from: &usize| {
             let mut rows = self.rows[*from..].iter().enumerate();
             rows.all(|(line, row)| body.may_end_with(&row.record.as_record(), line > 0 || row.after_blank))
