@@ -1,6 +1,7 @@
 //! The `ndv.*` settings.
 
 use std::any::Any;
+use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 
 use crate::estimator::Estimator;
 use crate::network::Backend;
-use crate::sampler::Sampler;
+use crate::sampler::{Sampler, Settings};
 
 /// The settings that SQL changes with `SET ndv.name = value`.
 ///
@@ -18,11 +19,14 @@ use crate::sampler::Sampler;
 /// let mut options = datafusion_ndv::NdvOptions::default();
 /// options.catalog = Some("statistics".to_string());
 /// ```
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct NdvOptions {
     /// The rows to sample of a column, however large the table. Smaller tables are counted exactly.
     pub sample_rows: u64,
+    /// If set, reading goes on until an estimate's interval is within this share of it. It is at
+    /// least 0, which counts exactly, and under 1.
+    pub max_error: Option<f64>,
     /// Decides which rows are sampled.
     pub seed: u64,
     /// A name or a path that [`Estimator::with_model`] takes.
@@ -41,6 +45,7 @@ impl Default for NdvOptions {
     fn default() -> Self {
         Self {
             sample_rows: 640_000,
+            max_error: None,
             seed: 42,
             model: "auto".to_string(),
             backend: Backend::Auto,
@@ -51,7 +56,35 @@ impl Default for NdvOptions {
     }
 }
 
+impl PartialEq for NdvOptions {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for NdvOptions {}
+
+impl Hash for NdvOptions {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
+    }
+}
+
 impl NdvOptions {
+    fn identity(&self) -> impl Eq + Hash {
+        let Self { sample_rows, max_error, seed, model, backend, auto_analyze, join_reordering, catalog } = self;
+        (sample_rows, max_error.map(f64::to_bits), seed, model, backend, auto_analyze, join_reordering, catalog)
+    }
+
+    pub(crate) fn checked_max_error(&self) -> Result<Option<f64>> {
+        match self.max_error {
+            Some(error) if !(0.0..1.0).contains(&error) => {
+                config_err!("ndv.max_error must be at least 0 and under 1, got {error}; for 5% write 0.05")
+            }
+            valid => Ok(valid),
+        }
+    }
+
     pub(crate) fn of(config: &ConfigOptions) -> Self {
         config.extensions.get::<Self>().cloned().unwrap_or_default()
     }
@@ -66,13 +99,15 @@ impl NdvOptions {
     }
 
     pub(crate) fn sampler(&self, runtime: &RuntimeEnv) -> Result<Sampler> {
-        Ok(Sampler {
+        let settings = Settings {
             sample_rows: self.budget(),
+            max_error: self.checked_max_error()?,
             seed: self.seed,
             estimator: self.estimator()?,
             pool: Arc::clone(&runtime.memory_pool),
             received: Arc::default(),
-        })
+        };
+        Ok(Sampler { settings })
     }
 }
 
@@ -102,6 +137,11 @@ impl ExtensionOptions for NdvOptions {
             "sample_rows" => {
                 self.sample_rows = parse::<std::num::NonZeroU64>(key, value, "a positive whole number")?.get()
             }
+            "max_error" => {
+                let is_off = ["", "none", "off", "null"].contains(&value.to_ascii_lowercase().as_str());
+                let max_error = (!is_off).then(|| parse(key, value, "a share such as 0.05, or 'none'")).transpose()?;
+                self.max_error = Self { max_error, ..Self::default() }.checked_max_error()?;
+            }
             "seed" => self.seed = parse(key, value, "a whole number that is not negative")?,
             "model" => {
                 Estimator::default().with_model(value).map_err(|error| config_datafusion_err!("ndv.model: {error}"))?;
@@ -128,6 +168,11 @@ impl ExtensionOptions for NdvOptions {
                 "sample_rows",
                 Some(self.sample_rows.to_string()),
                 "The rows to sample of a column, however large the table",
+            ),
+            (
+                "max_error",
+                self.max_error.map(|error| error.to_string()),
+                "Read on until the interval is within this share of the estimate",
             ),
             ("seed", Some(self.seed.to_string()), "Decides which rows are sampled"),
             (

@@ -93,6 +93,9 @@ impl Arguments {
     fn recipe(&self) -> Result<Recipe> {
         let mut recipe = Recipe::shipped(self.model);
         if self.fine_tune.is_some() {
+            if self.model == ModelName::Lakes {
+                return exec_err!("lakes cannot be fine-tuned; blocks is the model for most tables of files");
+            }
             (recipe.examples, recipe.steps, recipe.learning_rate) = (20_000, 2_000, 1e-4);
         }
         let variant = &self.paper;

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::learned::Prediction;
-use crate::profile::Sample;
+use crate::profile::{Count, Sample};
 
 /// What an [`Estimate`] rests on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,6 +20,8 @@ pub enum Method {
     Rows,
     /// A sample of runs of neighbouring rows.
     Blocks,
+    /// Every row went into a HyperLogLog sketch.
+    Sketch,
 }
 
 impl Method {
@@ -29,6 +31,7 @@ impl Method {
             Self::Dictionary => "dictionary",
             Self::Rows => "rows",
             Self::Blocks => "blocks",
+            Self::Sketch => "sketch",
         }
     }
 }
@@ -58,20 +61,49 @@ impl Estimate {
         Self { ndv, low: Some(ndv), high: Some(ndv), method }
     }
 
-    pub(super) fn clamped(sample: &Sample, (ndv, interval): Prediction) -> Self {
+    /// Whether both ends of the interval are within `share` of the estimate.
+    pub(crate) fn is_within(&self, share: f64) -> bool {
+        let is_near =
+            |end: Option<u64>| end.is_some_and(|end| end.abs_diff(self.ndv) as f64 <= share * self.ndv as f64);
+        is_near(self.low) && is_near(self.high)
+    }
+
+    pub(crate) fn clamped(sample: &Sample, (ndv, interval): Prediction) -> Self {
         let least = sample.distinct();
-        let most = sample.most_possible().min(sample.ceiling).max(least);
+        // The error of an estimated row count comes from few blocks, so it gets Student's wider margin.
+        let more_rows = 2.0 * sample.population_error;
+        let most_rows =
+            sample.most_possible().saturating_add((more_rows * sample.population_rows as f64).ceil() as u64);
+        let most = most_rows.min(sample.ceiling).max(least);
         // The cast takes NaN to 0 and infinity to the maximum.
         let bounded = |value: f64| (value.round() as u64).clamp(least, most);
         // An uncertain row count moves the estimate as far as unseen rows hold new values.
-        let (profile, _) = sample.as_uniform();
-        let slack = 1.0 + 1.645 * sample.population_error * profile.values_seen(1) as f64 / least as f64;
-        let ndv = bounded(ndv);
-        Self {
-            ndv,
-            low: interval.map(|(low, _)| bounded(low / slack).min(ndv)),
-            high: interval.map(|(_, high)| bounded(high * slack).max(ndv)),
-            method: if sample.arrangement.is_some() { Method::Blocks } else { Method::Rows },
+        let slack = 1.0 + more_rows * sample.as_uniform().0.values_seen(1) as f64 / least as f64;
+        let ndv = bounded(ndv).min(sample.most_possible());
+        let ends = interval.map(|(low, high)| {
+            // If a block or two decided the row count, all that they show is what they hold.
+            let low = if sample.population_error > 0.45 { least } else { bounded(low / slack).min(ndv) };
+            // An interval is a point only where no other count is possible.
+            match (low, bounded(high * slack).max(ndv)) {
+                (low, high) if low < high => (low, high),
+                _ if ndv < most => (ndv, ndv + 1),
+                _ => (ndv.saturating_sub(1).max(least), ndv),
+            }
+        });
+        let method = if sample.arrangement.is_some() { Method::Blocks } else { Method::Rows };
+        Self { ndv, low: ends.map(|ends| ends.0), high: ends.map(|ends| ends.1), method }
+    }
+}
+
+impl From<Count> for Estimate {
+    fn from(count: Count) -> Self {
+        match count {
+            Count::Exact(ndv) => Self::certain(ndv, Method::Exact),
+            Count::Sketched { ndv, margin, rows } => {
+                let ndv = ndv.min(rows as f64);
+                let (low, high) = ((ndv * (1.0 - margin)) as u64, ((ndv * (1.0 + margin)).ceil() as u64).min(rows));
+                Self { ndv: ndv.round() as u64, low: Some(low), high: Some(high), method: Method::Sketch }
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The three learned models: their features, and what their outputs mean.
+//! The learned models: their features, and what their outputs mean.
 
 use std::io::Read;
 use std::path::Path;
@@ -7,10 +7,10 @@ use std::sync::{Arc, OnceLock};
 use rayon::prelude::*;
 
 use super::classical::duj1;
-use super::features;
+use super::{features, lakes};
 use crate::error::{Error, Result, refuse};
 use crate::network::{Backend, TARGETS, WeightsFile};
-use crate::profile::Sample;
+use crate::profile::{Footprint, Repeats, Sample};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -20,6 +20,8 @@ pub(crate) enum Kind {
     Rows,
     /// The same for block samples.
     Blocks,
+    /// For a run and a comb of blocks. It reads no [`Sample`].
+    Lakes,
 }
 
 impl Kind {
@@ -28,6 +30,7 @@ impl Kind {
             Self::Paper { profile_length, .. } => profile_length + 6,
             Self::Rows => features::ROWS_WIDTH,
             Self::Blocks => features::BLOCKS_WIDTH,
+            Self::Lakes => lakes::WIDTH,
         }
     }
 
@@ -36,7 +39,7 @@ impl Kind {
     }
 
     pub fn accepts(self, sample: &Sample) -> bool {
-        self != Self::Blocks || sample.arrangement.is_some()
+        self != Self::Lakes && (self != Self::Blocks || sample.arrangement.is_some())
     }
 
     /// Appends the features of a non-empty sample that this kind [accepts](Self::accepts).
@@ -44,7 +47,7 @@ impl Kind {
         match (self, &sample.arrangement) {
             (Self::Paper { profile_length, logs }, _) => features::paper(sample, profile_length, logs, out),
             (Self::Blocks, Some(arrangement)) => features::blocks(sample, arrangement, out),
-            (Self::Rows | Self::Blocks, _) => features::rows(sample, out),
+            (Self::Rows | Self::Blocks | Self::Lakes, _) => features::rows(sample, out),
         }
     }
 }
@@ -98,16 +101,27 @@ fn plain_reading(sample: &Sample, estimate: f64) -> f64 {
     }
 }
 
+/// How many times wider than the network's an interval is made.
+///
+/// A very large row sample has next to no noise, so the network can tell which of its synthetic
+/// families a column is from, and grows sure of its tail. A real column is from none of them.
+fn caution(sample: &Sample) -> f32 {
+    const TRUSTED_VALUES: f32 = 1e4;
+    let is_huge = sample.arrangement.is_none() && sample.rows > 1_000_000;
+    1.0 + if is_huge { 0.2 * (sample.distinct() as f32 / TRUSTED_VALUES).ln().max(0.0) } else { 0.0 }
+}
+
 #[derive(Debug)]
 pub(crate) struct Learned {
     pub kind: Kind,
     pub weights: WeightsFile,
 }
 
-const SHIPPED: [(&str, &[u8]); 3] = [
+const SHIPPED: [(&str, &[u8]); 4] = [
     ("paper", include_bytes!("../../weights/paper.safetensors")),
     ("rows", include_bytes!("../../weights/rows.safetensors")),
     ("blocks", include_bytes!("../../weights/blocks.safetensors")),
+    ("lakes", include_bytes!("../../weights/lakes.safetensors")),
 ];
 
 /// Hundreds of times the size of the shipped files.
@@ -116,7 +130,7 @@ const MOST_FILE_BYTES: u64 = 64 << 20;
 impl Learned {
     /// The embedded model of that name, if there is one.
     pub fn shipped(name: &str) -> Option<Result<Arc<Self>>> {
-        static PARSED: [OnceLock<Result<Arc<Learned>>>; 3] = [const { OnceLock::new() }; 3];
+        static PARSED: [OnceLock<Result<Arc<Learned>>>; 4] = [const { OnceLock::new() }; 4];
         let index = SHIPPED.iter().position(|model| model.0 == name)?;
         Some(PARSED[index].get_or_init(|| Self::parse(SHIPPED[index].1).map(Arc::new)).clone())
     }
@@ -146,7 +160,8 @@ impl Learned {
             },
             "rows" => Kind::Rows,
             "blocks" => Kind::Blocks,
-            other => refuse!("its model is '{other}', where paper, rows or blocks is needed"),
+            "lakes" => Kind::Lakes,
+            other => refuse!("its model is '{other}', where paper, rows, blocks or lakes is needed"),
         };
         if (inputs, outputs) != (kind.inputs(), kind.outputs()) {
             let (model, needed) = (&weights.model, (kind.inputs(), kind.outputs()));
@@ -157,6 +172,21 @@ impl Learned {
             );
         }
         Ok(Self { kind, weights })
+    }
+
+    pub(super) fn predict_lake(
+        &self,
+        repeats: &Repeats,
+        footprint: &Footprint,
+        population_rows: u64,
+        backend: Backend,
+    ) -> Result<Prediction> {
+        let mut features = Vec::new();
+        lakes::write_features(repeats, footprint, &mut features);
+        self.weights.standardise(&mut features);
+        let outputs = backend.forward(&self.weights.network, &features)?;
+        let ndv = |output: usize| lakes::even_ndv(repeats, population_rows) * f64::from(outputs[output]).exp();
+        Ok((ndv(1), Some((ndv(0), ndv(2)))))
     }
 
     /// Scores `samples` as one batch.
@@ -179,6 +209,7 @@ impl Learned {
         let decode = |(sample, outputs): (&&Sample, &[f32])| match *outputs {
             [low, middle, high] => {
                 let scale = Scale::of(sample);
+                let [low, high] = [low, high].map(|end| middle + (end - middle) * caution(sample));
                 (plain_reading(sample, scale.ndv(middle)), Some((scale.ndv(low), scale.ndv(high))))
             }
             _ => (f64::from(outputs[0]).exp(), None),

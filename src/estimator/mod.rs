@@ -4,6 +4,7 @@
 mod classical;
 mod estimate;
 mod features;
+pub(crate) mod lakes;
 mod learned;
 #[cfg(test)]
 mod tests;
@@ -18,7 +19,7 @@ pub(crate) use learned::{Kind, Learned, Scale};
 
 use crate::error::{Result, refuse};
 use crate::network::Backend;
-use crate::profile::Sample;
+use crate::profile::{Footprint, Repeats, Sample};
 
 #[derive(Clone, Default)]
 enum Model {
@@ -100,8 +101,8 @@ impl Estimator {
                 }
                 return Ok(estimates);
             }
-            Model::Learned(learned) => Some(Ok(Arc::clone(learned))),
-            Model::Auto => {
+            Model::Learned(learned) if learned.kind != Kind::Lakes => Some(Ok(Arc::clone(learned))),
+            Model::Auto | Model::Learned(_) => {
                 open.iter().any(|&at| samples[at].arrangement.is_some()).then(|| Learned::shipped("blocks")).flatten()
             }
         };
@@ -117,6 +118,25 @@ impl Estimator {
             }
         }
         Ok(estimates)
+    }
+
+    /// Whether the model is one that knows how real tables are laid out. The others are for
+    /// comparison, and get a plain sample.
+    pub(crate) fn knows_layouts(&self) -> bool {
+        match &self.model {
+            Model::Auto => true,
+            Model::Learned(learned) => matches!(learned.kind, Kind::Blocks | Kind::Lakes),
+            Model::Classical(_) => false,
+        }
+    }
+
+    /// The estimate for a column whose values recur far apart, within what its `sample` allows.
+    pub(crate) fn estimate_lake(&self, sample: &Sample, repeats: &Repeats, footprint: &Footprint) -> Result<Estimate> {
+        let lakes = match &self.model {
+            Model::Learned(learned) if learned.kind == Kind::Lakes => Arc::clone(learned),
+            _ => Learned::shipped("lakes").ok_or_else(|| crate::Error::new("no lakes model is shipped"))??,
+        };
+        Ok(Estimate::clamped(sample, lakes.predict_lake(repeats, footprint, sample.population_rows, self.backend)?))
     }
 }
 

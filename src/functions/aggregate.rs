@@ -17,12 +17,13 @@ use parking_lot::Mutex;
 
 use super::accumulator::{SampledGroups, SampledValue};
 use super::arguments::Rate;
+use super::counting::{CountedGroups, CountedValue};
 use super::function::Function;
 use super::output::Output;
 use super::window::Frame;
 use crate::estimator::{Estimate, Estimator, Method};
 use crate::options::NdvOptions;
-use crate::profile::{BatchSeeds, KeyKind, Quota, RowSampler};
+use crate::profile::{BatchSeeds, DistinctGroups, KeyKind, Limits, Quota, RowSampler};
 use crate::sampler::SampleSize;
 
 /// Accumulators cannot see the session, so the planner gives each call a copy with its settings.
@@ -56,6 +57,22 @@ impl SampledAggregate {
     fn estimator(&self) -> Result<Estimator> {
         let estimator = self.estimator.get().cloned().map_or_else(|| self.options.estimator(), Ok)?;
         Ok(self.estimator.get_or_init(|| estimator).clone())
+    }
+
+    /// Whether every row is counted, and none is sampled.
+    fn counts_every_row(&self) -> bool {
+        self.function != Function::FromSample && self.options.max_error.is_some()
+    }
+
+    fn limits(&self, arguments: &AccumulatorArgs) -> Result<Limits> {
+        let rate = arguments
+            .exprs
+            .get(1)
+            .map(|rate| Rate::new(self.name(), rate.downcast_ref::<Literal>().map(Literal::value), rate));
+        Ok(match rate.transpose()? {
+            Some(rate) if rate.get() == 1.0 => Limits::EXACT,
+            _ => Limits::new(self.options.budget(), self.options.checked_max_error()?),
+        })
     }
 
     fn groups(&self, arguments: &AccumulatorArgs) -> Result<SampledGroups> {
@@ -128,10 +145,18 @@ impl AggregateUDFImpl for SampledAggregate {
 
     fn state_fields(&self, arguments: StateFieldsArgs) -> Result<Vec<FieldRef>> {
         let field = |(name, data_type)| Arc::new(Field::new(format_state_name(arguments.name, name), data_type, true));
-        Ok(SampledGroups::state_types(self.function).into_iter().map(field).collect())
+        let types = if self.counts_every_row() {
+            DistinctGroups::state_types().into()
+        } else {
+            SampledGroups::state_types(self.function)
+        };
+        Ok(types.into_iter().map(field).collect())
     }
 
     fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        if self.counts_every_row() {
+            return Ok(Box::new(CountedValue::new(self.function, self.limits(&arguments)?)));
+        }
         Ok(Box::new(SampledValue::new(self.groups(&arguments)?)))
     }
 
@@ -140,6 +165,9 @@ impl AggregateUDFImpl for SampledAggregate {
     }
 
     fn create_groups_accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
+        if self.counts_every_row() {
+            return Ok(Box::new(CountedGroups::new(self.function, self.limits(&arguments)?)));
+        }
         Ok(Box::new(self.groups(&arguments)?))
     }
 

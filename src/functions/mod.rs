@@ -3,6 +3,7 @@
 mod accumulator;
 mod aggregate;
 mod arguments;
+mod counting;
 mod function;
 mod marker;
 mod output;

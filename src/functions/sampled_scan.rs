@@ -93,7 +93,7 @@ impl SampledScan {
         for (number, request) in requests.iter().enumerate() {
             let table = self
                 .access
-                .open(&context, request.filter.as_ref(), request.all_footers_up_to(sampler.sample_rows))
+                .open(&context, request.filter.as_ref(), request.all_footers_up_to(&sampler.settings))
                 .await?;
             if let Some(shares) = self.shares {
                 let mut blocks = Vec::new();
@@ -102,7 +102,7 @@ impl SampledScan {
                 }
                 counted.push(blocks);
             } else {
-                sampler.received = Arc::new(Received::from_batches(&received, number)?);
+                sampler.settings.received = Arc::new(Received::from_batches(&received, number)?);
                 reports.push(sampler.sample(&table, request).await?);
             }
             reads.add(table.source.traffic().requests as usize);
@@ -137,7 +137,8 @@ impl Sampling for SampledScan {
             ("sample_rows", self.options.sample_rows.to_string()),
             ("columns", format!("[{}]", self.calls.iter().map(call).collect::<Vec<_>>().join(", "))),
         ];
-        pairs.into_iter().chain(self.shares.map(|shares| ("shares", shares.to_string()))).collect()
+        let max_error = self.options.max_error.map(|error| ("max_error", error.to_string()));
+        pairs.into_iter().chain(max_error).chain(self.shares.map(|shares| ("shares", shares.to_string()))).collect()
     }
 
     fn is_partitioned(&self) -> bool {

@@ -3,6 +3,8 @@
 //! One large hash table would miss the cache on every value. So values are appended to one of
 //! many shards by their hash, and each shard, which fits the cache, is merged on its own.
 
+use std::ops::Range;
+
 use super::blocks::{BlockCounts, BlockSummary, BlockTally, BlockValue, Sightings};
 use super::merge::Merger;
 use super::sample::Sample;
@@ -41,7 +43,8 @@ pub(crate) struct BlockCounter {
     /// The values in the shards when they were last merged, and those added since.
     merged: usize,
     added: usize,
-    blocks: Vec<BlockSummary>,
+    /// Each with its position, in 256ths.
+    blocks: Vec<(u8, BlockSummary)>,
 }
 
 impl BlockCounter {
@@ -61,7 +64,7 @@ impl BlockCounter {
                 last: at,
             });
         }
-        self.blocks.push(block.summary);
+        self.blocks.push((at, block.summary));
         self.added += block.values.len();
         if self.added > self.merged.max(FIRST_MERGE) {
             self.merge();
@@ -79,12 +82,39 @@ impl BlockCounter {
 
     /// Non-null rows in the blocks so far.
     pub fn rows(&self) -> u64 {
-        self.blocks.iter().map(|block| block.rows).sum()
+        self.blocks.iter().map(|block| block.1.rows).sum()
     }
 
     pub fn allocated_bytes(&self) -> usize {
         self.shards.iter().map(Vec::capacity).sum::<usize>() * size_of::<SampledValue>()
-            + self.blocks.capacity() * size_of::<BlockSummary>()
+            + self.blocks.capacity() * size_of::<(u8, BlockSummary)>()
+    }
+
+    /// The values so far, each once, in lists that hold different values.
+    pub fn keys(&mut self) -> impl Iterator<Item = Vec<u64>> {
+        self.merge();
+        self.shards.iter().map(|shard| shard.iter().map(|value| value.key).collect())
+    }
+
+    /// A sample for each of `stretches`, which ascend: where in the table it lies, and its non-null
+    /// rows. A value belongs to the stretch that it was first seen in.
+    pub fn samples_of(&mut self, stretches: &[(Range<f64>, u64)]) -> Vec<Sample> {
+        self.merge();
+        let stretch_of: [usize; 256] = std::array::from_fn(|at| {
+            stretches.partition_point(|stretch| (stretch.0.start * 256.0) as usize <= at).max(1) - 1
+        });
+        let mut blocks = vec![Vec::new(); stretches.len()];
+        self.blocks.iter().for_each(|&(at, block)| blocks[stretch_of[usize::from(at)]].push(block));
+        let mut tallies = Vec::from_iter(blocks.iter().map(|blocks| BlockTally::new(blocks.len())));
+        for value in self.shards.iter().flatten() {
+            let stretch = stretch_of[usize::from(value.first)];
+            let reach =
+                f64::from(value.last - value.first) / 256.0 / (stretches[stretch].0.end - stretches[stretch].0.start);
+            let blocks = u64::from(value.blocks).min(blocks[stretch].len() as u64);
+            tallies[stretch].add(Sightings { rows: value.rows.into(), blocks, reach: reach.min(1.0) }, 1);
+        }
+        let sample = |((tally, blocks), stretch): (_, &(Range<f64>, u64))| Sample::of_blocks(tally, blocks, stretch.1);
+        tallies.into_iter().zip(blocks).zip(stretches).map(sample).collect()
     }
 
     /// The blocks so far, as a sample of `population_rows` non-null rows.
@@ -96,7 +126,7 @@ impl BlockCounter {
             tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
         }
         let keys = || self.shards.iter().flatten().map(|value| value.key);
-        let sample = Sample::of_blocks(tally, self.blocks.clone(), population_rows);
+        let sample = Sample::of_blocks(tally, self.blocks.iter().map(|block| block.1).collect(), population_rows);
         Sample { span: span(self.kind, keys()), extremes: extremes(self.kind, keys()), ..sample }
     }
 }

@@ -26,6 +26,10 @@ impl KeySet {
         self.0.find(mix(key), |&other| other == key).is_some()
     }
 
+    pub fn into_keys(self) -> impl Iterator<Item = u64> {
+        self.0.into_iter()
+    }
+
     pub fn len(&self) -> u64 {
         self.0.len() as u64
     }

@@ -6,7 +6,8 @@
 
 use std::ops::Range;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, OffsetSizeTrait};
+use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType, i256};
 use datafusion::arrow::error::ArrowError;
@@ -42,6 +43,14 @@ pub(crate) fn non_null_keys(array: &dyn Array) -> Result<Vec<u64>> {
         Some(nulls) => nulls.valid_indices().map(|row| keys[row]).collect(),
         None => keys,
     })
+}
+
+/// The rows that are not null and that pass `filter`. `None` means all.
+pub(super) fn counted_rows(values: &dyn Array, filter: Option<&BooleanArray>) -> Option<NullBuffer> {
+    let passing = filter.map(|filter| {
+        NullBuffer::new(filter.nulls().map_or_else(|| filter.values().clone(), |valid| valid.inner() & filter.values()))
+    });
+    NullBuffer::union(values.logical_nulls().as_ref(), passing.as_ref())
 }
 
 /// A key for every row. Those of null rows mean nothing.

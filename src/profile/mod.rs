@@ -1,30 +1,40 @@
 //! From Arrow arrays to counts, and from counts to the [`Sample`] that an estimator reads.
 //!
 //! Every value becomes a 64-bit key. [`RowSampler`] counts the keys of a uniform row sample,
-//! [`BlockCounter`] those of whole blocks, and [`KeySet`] all of them.
+//! [`BlockCounter`] those of whole blocks, and [`Distinct`] all of them.
 
 mod arrays;
 mod block_counter;
 mod blocks;
+mod distinct;
+mod distinct_groups;
 mod draw;
+mod footprint;
 mod frequency;
 mod key_set;
 mod keys;
 mod merge;
+mod repeats;
 mod rows;
 mod sample;
+mod signature;
 mod span;
 
 pub(crate) use block_counter::BlockCounter;
 pub(crate) use blocks::{Arrangement, BlockCounts};
 #[cfg(feature = "cli")]
 pub(crate) use blocks::{BlockSummary, BlockTally, Sightings};
+pub(crate) use distinct::{Count, Distinct, Limits};
+pub(crate) use distinct_groups::DistinctGroups;
 pub(crate) use draw::BatchSeeds;
+pub(crate) use footprint::{Extent, Footprint};
 pub(crate) use frequency::Profile;
 #[cfg(feature = "cli")]
 pub(crate) use frequency::ProfileBuilder;
 pub(crate) use key_set::KeySet;
 pub(crate) use keys::non_null_keys;
+pub(crate) use repeats::{Comb, Repeats, Tooth};
 pub(crate) use rows::{Quota, RowSampler, Tally};
 pub use sample::Sample;
+pub(crate) use signature::{Sharing, Signature, median};
 pub(crate) use span::KeyKind;

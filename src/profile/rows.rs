@@ -13,7 +13,7 @@ use datafusion::arrow::datatypes::{DataType, Field, UInt32Type, UInt64Type};
 
 use super::draw::{BatchSeeds, Urn};
 use super::frequency::Profile;
-use super::keys::keys;
+use super::keys::{counted_rows, keys};
 use super::merge::Merger;
 use super::sample::Sample;
 use super::span::{KeyKind, extremes, span};
@@ -135,12 +135,7 @@ impl RowSampler {
         groups: Option<&[usize]>,
         filter: Option<&BooleanArray>,
     ) -> Result<()> {
-        let passing = filter.map(|filter| {
-            NullBuffer::new(
-                filter.nulls().map_or_else(|| filter.values().clone(), |valid| valid.inner() & filter.values()),
-            )
-        });
-        let counted = NullBuffer::union(values.logical_nulls().as_ref(), passing.as_ref());
+        let counted = counted_rows(values, filter);
         let is_counted = |row: usize| counted.as_ref().is_none_or(|counted| counted.is_valid(row));
         let (length, group_of) = (values.len(), |row: usize| groups.map_or(0, |groups| groups[row]));
         let smallest_group = match groups {

@@ -92,6 +92,18 @@ impl Sample {
         self.distinct() + (self.population_rows - self.rows)
     }
 
+    /// The share of its sightings of a value, one for each block, that are the only one.
+    pub(crate) fn singleton_share(&self) -> f64 {
+        let profile = self.as_uniform().0;
+        profile.values_seen(1) as f64 / profile.total().max(1) as f64
+    }
+
+    /// Whether most values keep to under a third of the blocks, as they would to one file of many.
+    pub(crate) fn is_confined_to_few_blocks(&self) -> bool {
+        let blocks = self.arrangement.as_ref().map_or(0, |arrangement| arrangement.blocks.len() as u64);
+        3 * self.as_uniform().0.total() < blocks * self.distinct()
+    }
+
     /// `r = n / N`.
     pub(crate) fn rate(&self) -> f64 {
         self.rows as f64 / self.population_rows as f64

@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExpr;
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::column_counter::ColumnCounter;
-use super::exchange::{BlockFacts, CountedBlock, Received};
+use super::exchange::{BlockFacts, BlockKey, CountedBlock, Received};
 use super::picker::{Pick, Picker};
+use super::slots::Slots;
+use super::survey::Stratum;
 use super::target::Projection;
 use super::witness::Witness;
 use crate::estimator::Method;
@@ -20,32 +23,34 @@ use crate::threads::off_runtime;
 /// What a block is.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum BlockKind {
-    /// A run of rows. Positions are the source's.
+    /// A run of rows.
     Rows(Alignment),
-    /// The values of one part of this column. Positions are parts.
+    /// The values of one part of this column.
     ValueSet { column: usize },
 }
 
 pub(super) struct BlockReader {
     pub source: Arc<dyn Source>,
+    pub stratum: Stratum,
+    pub slots: Slots,
     pub picker: Picker,
     pub kind: BlockKind,
+    pub page_rows: u64,
     pub filter: Option<Arc<dyn PhysicalExpr>>,
-    /// The blocks to have read after each planned round.
+    /// The blocks to have read after each planned round. None are planned where a sample would
+    /// cost as much as a sketch of every row.
     pub rounds: Vec<u64>,
     /// The targets that are not yet settled.
     pub open: Vec<Arc<ColumnCounter>>,
-    /// The positions that the blocks are a sample of.
+    /// The positions that the blocks are a sample of. They are more than the slots' if those are a sample too.
     pub total_units: f64,
-    /// The method once every slot has been read. `None` if the slots are themselves a sample.
-    pub when_all_read: Option<Method>,
     pub progress: Progress,
 }
 
 #[derive(Default)]
 pub(super) struct Progress {
-    units: u64,
-    passing_rows: u64,
+    pub units: u64,
+    pub passing_rows: u64,
     witness: Mutex<Witness>,
 }
 
@@ -58,7 +63,7 @@ pub(super) enum Round {
 }
 
 /// Bounds the undecoded pages that one reader holds.
-const BLOCKS_AT_ONCE: usize = 16;
+pub(super) const BLOCKS_AT_ONCE: usize = 16;
 
 impl BlockReader {
     /// The next planned round or, past the plan, as many blocks again as so far.
@@ -66,6 +71,10 @@ impl BlockReader {
         let (taken, left) = (self.picker.taken(), self.picker.left());
         let planned = self.rounds.iter().find(|&&blocks| blocks > taken).map(|blocks| blocks - taken);
         self.picker.pick(planned.unwrap_or(if left < 2 * taken { left } else { taken }))
+    }
+
+    fn key(&self, slot: u64) -> BlockKey {
+        BlockKey { stratum: self.stratum.number, is_set: matches!(self.kind, BlockKind::ValueSet { .. }), slot }
     }
 
     /// Adds a round of blocks to the open targets. It reads those that are not among `received`.
@@ -88,34 +97,67 @@ impl BlockReader {
     }
 
     /// `None` for a set of values that cannot be used.
-    async fn add_block(&self, pick: Pick, received: &Received) -> Result<Option<BlockFacts>> {
-        let is_set = matches!(self.kind, BlockKind::ValueSet { .. });
-        let counted = self.open.iter().map(|counter| received.take(counter.index, pick.range.start, is_set));
-        let blocks = match counted.collect() {
-            Some(blocks) => blocks,
-            None => self.read_and_count(&pick).await?,
+    async fn add_block(&self, Pick { range, position }: Pick, received: &Received) -> Result<Option<BlockFacts>> {
+        let (key, open) = (self.key(range.start), self.open.clone());
+        // Counted and added in one step, so that no counted blocks queue up.
+        let add = move |block: CountedBlock| {
+            open.iter()
+                .filter(|counter| counter.index == block.target)
+                .try_for_each(|counter| counter.add(&block, position))?;
+            Ok((block.facts, Vec::from_iter(key.is_set.then(|| block.counts.keys()).into_iter().flatten())))
         };
-        let Some(first) = blocks.first() else { return Ok(None) };
-        if is_set {
-            self.progress.witness.lock().add(pick.range.start as usize, first.counts.keys().collect());
+        let added: Vec<Result<_>> =
+            match self.open.iter().map(|counter| received.take(counter.index, key)).collect::<Option<Vec<_>>>() {
+                Some(blocks) => off_runtime(move || Ok(blocks.into_iter().map(add).collect())).await?,
+                None => self.read_and_count(key.slot, &self.open_counters(), add).await?,
+            };
+        let Some((facts, listed)) = added.into_iter().collect::<Result<Vec<_>>>()?.pop() else { return Ok(None) };
+        if key.is_set {
+            self.progress.witness.lock().add(self.slots.part(key.slot), listed);
         }
-        let (open, facts) = (self.open.clone(), first.facts);
-        let add = move || open.iter().zip(blocks).try_for_each(|(counter, block)| counter.add(&block, pick.position));
-        off_runtime(add).await.map(|()| Some(facts))
+        Ok(Some(facts))
     }
 
-    /// A block for each open target, or none for a set of values that cannot be used.
-    async fn read_and_count(&self, pick: &Pick) -> Result<Vec<CountedBlock>> {
-        let projection = Projection::new(self.open.iter().map(|counter| &counter.target), self.filter.as_ref())?;
+    fn open_counters(&self) -> Vec<&ColumnCounter> {
+        self.open.iter().map(Arc::as_ref).collect()
+    }
+
+    pub async fn read_rows(&self, slots: &[u64], columns: &[usize], alignment: Alignment) -> Result<Block> {
+        let reads = self.slots.ranges(slots).into_iter().map(|range| self.source.read(range, columns, alignment));
+        let blocks = try_join_all(reads).await?;
+        let units = blocks.iter().map(|block| block.units).sum();
+        Ok(Block { batches: blocks.into_iter().flat_map(|block| block.batches).collect(), units, set_of_rows: None })
+    }
+
+    /// What `keep` makes of a slot's block for each of `counters`. None for a set that cannot be used.
+    pub async fn read_and_count<T: Send + 'static>(
+        &self,
+        slot: u64,
+        counters: &[&ColumnCounter],
+        keep: impl Fn(CountedBlock) -> T + Send + 'static,
+    ) -> Result<Vec<T>> {
+        let projection = Projection::new(counters.iter().map(|counter| &counter.target), self.filter.as_ref())?;
         let block = match self.kind {
-            BlockKind::Rows(alignment) => {
-                Some(self.source.read(pick.range.clone(), &projection.columns, alignment).await?)
-            }
-            BlockKind::ValueSet { column } => self.source.read_value_set(pick.range.start as usize, column).await?,
+            BlockKind::Rows(alignment) => Some(self.read_rows(&[slot], &projection.columns, alignment).await?),
+            BlockKind::ValueSet { column } => self.source.read_value_set(self.slots.part(slot), column).await?,
         };
         let Some(block) = block else { return Ok(Vec::new()) };
-        let (targets, start) = (Vec::from_iter(self.open.iter().map(|counter| counter.index)), pick.range.start);
-        off_runtime(move || count(&block, start, &projection, &targets)).await
+        let (targets, key, page_rows) =
+            (Vec::from_iter(counters.iter().map(|counter| counter.index)), self.key(slot), self.page_rows);
+        off_runtime(move || {
+            let batches = block.batches.iter().map(|batch| projection.passing(batch)).collect::<Result<Vec<_>>>()?;
+            let passing_rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
+            let facts = BlockFacts { key, units: block.units, passing_rows, page_rows };
+            let count = |(place, target): (usize, usize)| {
+                let keys = projection.keys(place, &batches)?;
+                let counts = block
+                    .set_of_rows
+                    .map_or_else(|| BlockCounts::of_rows(&keys), |rows| BlockCounts::of_set(&keys, rows));
+                Ok(keep(CountedBlock { target, facts, counts }))
+            };
+            targets.into_iter().enumerate().map(count).collect()
+        })
+        .await
     }
 
     /// Counts one share of the blocks of all the planned rounds, for another process to add up.
@@ -124,8 +166,9 @@ impl BlockReader {
         while !self.plan_is_done() && self.picker.left() > 0 {
             picks.extend(self.next_round());
         }
-        let count_one = async |pick: Pick| self.read_and_count(&pick).await;
-        let reads: Vec<_> = picks.into_iter().skip(share).step_by(shares).map(count_one).collect();
+        let counters = self.open_counters();
+        let count = |pick: Pick| self.read_and_count(pick.range.start, &counters, |block| block);
+        let reads: Vec<_> = picks.into_iter().skip(share).step_by(shares).map(count).collect();
         stream::iter(reads).buffer_unordered(BLOCKS_AT_ONCE).try_concat().await
     }
 
@@ -133,9 +176,11 @@ impl BlockReader {
         self.rounds.last().is_none_or(|&blocks| self.picker.taken() >= blocks)
     }
 
-    /// The method, if the blocks so far are the whole table.
+    /// The method, if every slot has been read, and each of them whole.
     pub fn all_read(&self) -> Option<Method> {
-        self.when_all_read.filter(|_| self.picker.left() == 0)
+        let is_whole_table = self.source.size().is_some_and(|size| size.is_whole_table);
+        let method = if matches!(self.kind, BlockKind::ValueSet { .. }) { Method::Dictionary } else { Method::Exact };
+        (is_whole_table && self.picker.left() == 0 && self.progress.units as f64 == self.total_units).then_some(method)
     }
 
     fn scale(&self) -> f64 {
@@ -157,18 +202,4 @@ impl BlockReader {
             Ok(counter.sample(if is_whole { rows } else { population_rows.max(rows + u64::from(rows > 0)) }))
         }
     }
-}
-
-/// Counts `block` for each of `targets`, which are the projection's.
-fn count(block: &Block, start: u64, projection: &Projection, targets: &[usize]) -> Result<Vec<CountedBlock>> {
-    let batches = block.batches.iter().map(|batch| projection.passing(batch)).collect::<Result<Vec<_>>>()?;
-    let passing_rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
-    let facts = BlockFacts { start, units: block.units, passing_rows, is_set: block.set_of_rows.is_some() };
-    let count = |(place, &target): (usize, &usize)| {
-        let keys = projection.keys(place, &batches)?;
-        let counts =
-            block.set_of_rows.map_or_else(|| BlockCounts::of_rows(&keys), |rows| BlockCounts::of_set(&keys, rows));
-        Ok(CountedBlock { target, facts, counts })
-    };
-    targets.iter().enumerate().map(count).collect()
 }

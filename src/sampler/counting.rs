@@ -9,63 +9,70 @@ use futures::{StreamExt, TryStreamExt};
 use rayon::prelude::*;
 
 use super::target::Projection;
-use crate::profile::{BatchSeeds, KeyKind, KeySet, Quota, RowSampler, Tally, non_null_keys};
+use crate::profile::{BatchSeeds, Count, Distinct, KeyKind, Limits, Quota, RowSampler, Sample, Tally, non_null_keys};
 use crate::source::Table;
 use crate::threads::off_runtime;
 
 /// What to keep of a stream.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum CountingMode {
-    AllValues,
+    Values(Limits),
     Rows(Quota),
     /// All values while there are at most this many, and a sample of this many rows in case.
-    AllValuesUpTo(u64),
+    ValuesUpTo(u64),
 }
 
-pub(super) struct Counted {
-    pub tally: Tally,
-    pub non_null_rows: u64,
+pub(super) enum Counted {
+    /// With the non-null rows.
+    All(Count, u64),
+    Sampled(Box<Sample>),
 }
 
 struct Counter {
-    values: Option<KeySet>,
-    most_values: u64,
+    values: Option<Distinct>,
+    most_values: Option<u64>,
     sampler: Option<RowSampler>,
     non_null_rows: u64,
 }
 
 impl Counter {
     fn new(mode: CountingMode, kind: KeyKind, seed: u64) -> Self {
-        let (most_values, quota) = match mode {
-            CountingMode::AllValues => (u64::MAX, None),
-            CountingMode::Rows(quota) => (0, Some(quota)),
-            CountingMode::AllValuesUpTo(rows) => (rows, Some(Quota { share: 0.0, rows })),
+        let (limits, most_values, quota) = match mode {
+            CountingMode::Values(limits) => (Some(limits), None, None),
+            CountingMode::Rows(quota) => (None, None, Some(quota)),
+            CountingMode::ValuesUpTo(rows) => (Some(Limits::EXACT), Some(rows), Some(Quota { share: 0.0, rows })),
         };
         let sampler = quota.map(|quota| RowSampler::new(quota, kind, Arc::new(BatchSeeds::new(seed))));
-        Self { values: (most_values > 0).then(KeySet::default), most_values, sampler, non_null_rows: 0 }
+        Self { values: limits.map(Distinct::new), most_values, sampler, non_null_rows: 0 }
     }
 
     fn update(&mut self, projection: &Projection, target: usize, batch: &RecordBatch) -> Result<()> {
         let array = projection.values(target, batch)?;
-        self.non_null_rows += (array.len() - array.logical_null_count()) as u64;
+        let rows = (array.len() - array.logical_null_count()) as u64;
+        self.non_null_rows += rows;
         if let Some(values) = &mut self.values {
-            values.extend(&non_null_keys(&array)?);
+            values.add(&non_null_keys(&array)?, rows);
         }
-        self.values.take_if(|values| values.len() > self.most_values);
+        self.values.take_if(|values| {
+            self.most_values.is_some_and(|most| !matches!(values.count(), Count::Exact(ndv) if ndv <= most))
+        });
         self.sampler.as_mut().map_or(Ok(()), |sampler| Ok(sampler.update(&array, None, None)?))
     }
 
     fn allocated_bytes(&self) -> usize {
-        self.values.as_ref().map_or(0, KeySet::allocated_bytes)
+        self.values.as_ref().map_or(0, Distinct::allocated_bytes)
             + self.sampler.as_ref().map_or(0, RowSampler::allocated_bytes)
     }
 
     fn finish(self) -> Counted {
-        let tally = match (self.values, self.sampler) {
-            (None, Some(mut sampler)) => sampler.peek(self.non_null_rows),
-            (values, _) => Tally::Exact(values.map_or(0, |values| values.len())),
+        let count = match (self.values, self.sampler) {
+            (None, Some(mut sampler)) => match sampler.peek(self.non_null_rows) {
+                Tally::Sampled(sample) => return Counted::Sampled(sample),
+                Tally::Exact(ndv) => Count::Exact(ndv),
+            },
+            (values, _) => values.map_or(Count::Exact(0), |mut values| values.count()),
         };
-        Counted { tally, non_null_rows: self.non_null_rows }
+        Counted::All(count, self.non_null_rows)
     }
 }
 

@@ -11,14 +11,23 @@ use parking_lot::Mutex;
 
 use crate::profile::BlockCounts;
 
+/// Which of a target's blocks one is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct BlockKey {
+    pub stratum: usize,
+    /// Whether it is a set of values.
+    pub is_set: bool,
+    pub slot: u64,
+}
+
 /// What holds for a block whichever target is counted in it.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct BlockFacts {
-    /// The first position that was asked for.
-    pub start: u64,
+    pub key: BlockKey,
     pub units: u64,
     pub passing_rows: u64,
-    pub is_set: bool,
+    /// What its reader found out about the stratum's pages.
+    pub page_rows: u64,
 }
 
 #[derive(Debug)]
@@ -43,13 +52,16 @@ impl CountedBlock {
         let (mut words, mut offsets) = (Vec::new(), vec![0]);
         for (request, blocks) in (0..).zip(requests) {
             for Self { target, facts, counts } in blocks {
+                let BlockFacts { key, units, passing_rows, page_rows } = *facts;
                 words.extend([
                     request,
                     *target as u64,
-                    facts.start,
-                    facts.units,
-                    facts.passing_rows,
-                    facts.is_set.into(),
+                    key.stratum as u64,
+                    key.is_set.into(),
+                    key.slot,
+                    units,
+                    passing_rows,
+                    page_rows,
                 ]);
                 counts.write_words(&mut words);
                 offsets.push(words.len() as i64);
@@ -62,31 +74,38 @@ impl CountedBlock {
     }
 }
 
-/// By target, first position, and whether the block is a set of values.
+/// By target and key.
 #[derive(Debug, Default)]
-pub(crate) struct Received(Mutex<HashMap<(usize, u64, bool), CountedBlock>>);
+pub(crate) struct Received(Mutex<HashMap<(usize, BlockKey), CountedBlock>>);
 
 impl Received {
     pub fn from_batches(batches: &[RecordBatch], request: usize) -> Result<Self> {
         let (mut blocks, cut_short) = (HashMap::new(), || internal_datafusion_err!("a counted block is cut short"));
         for list in batches.iter().flat_map(|batch| batch.column(0).as_list::<i64>().iter().flatten()) {
             let words = list.as_primitive::<UInt64Type>().values();
-            let (&[number, target, start, units, passing_rows, is_set], counts) =
+            let (&[number, target, stratum, is_set, slot, units, passing_rows, page_rows], counts) =
                 words.split_first_chunk().ok_or_else(cut_short)?;
             if number == request as u64 {
-                let facts = BlockFacts { start, units, passing_rows, is_set: is_set > 0 };
-                let block = CountedBlock {
-                    target: target as usize,
-                    facts,
-                    counts: BlockCounts::from_words(counts).ok_or_else(cut_short)?,
-                };
-                blocks.insert((block.target, start, facts.is_set), block);
+                let (target, key) = (target as usize, BlockKey { stratum: stratum as usize, is_set: is_set > 0, slot });
+                let (facts, counts) = (
+                    BlockFacts { key, units, passing_rows, page_rows },
+                    BlockCounts::from_words(counts).ok_or_else(cut_short)?,
+                );
+                blocks.insert((target, key), CountedBlock { target, facts, counts });
             }
         }
         Ok(Self(Mutex::new(blocks)))
     }
 
-    pub(super) fn take(&self, target: usize, start: u64, is_set: bool) -> Option<CountedBlock> {
-        self.0.lock().remove(&(target, start, is_set))
+    pub(super) fn take(&self, target: usize, key: BlockKey) -> Option<CountedBlock> {
+        self.0.lock().remove(&(target, key))
+    }
+
+    pub(super) fn page_rows(&self, target: usize, stratum: usize) -> Option<u64> {
+        let blocks = self.0.lock();
+        let is_of_stratum = |block: &&CountedBlock| {
+            (block.target, block.facts.key.stratum, block.facts.key.is_set) == (target, stratum, false)
+        };
+        blocks.values().find(is_of_stratum).map(|block| block.facts.page_rows)
     }
 }

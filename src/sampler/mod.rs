@@ -3,21 +3,29 @@
 //! One [`Sampler`] serves the aggregate, `ANALYZE`, the planner and `ndv analyze`.
 
 mod block_reader;
+mod by_file;
 mod column_counter;
 mod counting;
 mod exchange;
+mod full_count;
 mod picker;
+mod plan;
+mod repeats;
 mod request;
 mod rounds;
 mod rows;
+mod sampling;
+mod slots;
+mod strata;
 mod strategy;
+mod survey;
 mod target;
 mod witness;
 
 pub(crate) use exchange::{CountedBlock, Received};
-pub(crate) use request::{ColumnReport, Report, Request, SampleSize};
-pub(crate) use rounds::Sampler;
+pub(crate) use request::{ColumnReport, Report, Request, SampleSize, Settings};
 pub(crate) use rows::{RowSample, representative_rows, system_sample};
+pub(crate) use sampling::Sampler;
 pub(crate) use target::Target;
 
 impl From<crate::Error> for datafusion::error::DataFusionError {

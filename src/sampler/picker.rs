@@ -63,6 +63,10 @@ impl Picker {
         self.slots.iter().map(|slots| slots.end - slots.start).sum::<u64>() - self.taken()
     }
 
+    pub fn last_taken_in(&self, slots: Range<u64>) -> Option<u64> {
+        self.taken.range(slots).next_back().copied()
+    }
+
     /// Picks `count` more slots, or all that are left.
     pub fn pick(&mut self, count: u64) -> Vec<Pick> {
         let count = count.min(self.left());
@@ -91,7 +95,7 @@ impl Picker {
     }
 
     /// The share of the weight that lies before `unit`.
-    fn position(&self, unit: u64) -> f64 {
+    pub fn position(&self, unit: u64) -> f64 {
         let index = self.stretches.partition_point(|stretch| stretch.0.end <= unit).min(self.stretches.len() - 1);
         let ((range, end), start) =
             (&self.stretches[index], index.checked_sub(1).map_or(0.0, |before| self.stretches[before].1));

@@ -1,288 +1,252 @@
-//! From a table and a request to estimates: streams what must be streamed, and reads blocks of
-//! the rest in rounds, scoring each round as one batch, until every column is settled.
+//! Reading one stratum in rounds, and scoring each round as one batch, until every target is settled.
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::memory_pool::MemoryPool;
 use futures::future::try_join_all;
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::block_reader::{BlockReader, Round};
-use super::column_counter::ColumnCounter;
-use super::counting::{CountingMode, count_stream};
-use super::exchange::{CountedBlock, Received};
-use super::request::{ColumnReport, Report, Request, SampleSize};
-use super::strategy::Strategy;
+use super::by_file::ByFile;
+use super::column_counter::{ColumnCounter, Estimated};
+use super::repeats::{Doubt, comb, probe};
+use super::request::SampleSize;
+use super::strategy::{MOST_BLOCKS, Strategy};
+use super::survey::Stratum;
 use super::target::Projection;
-use crate::estimator::{Estimate, Estimator, Method};
-use crate::profile::{Quota, Sample, Tally};
-use crate::source::{Granule, Table, Unseekable, signals};
+use crate::estimator::{Estimate, Method};
+use crate::profile::{Extent, Footprint, Sample};
 use crate::threads::off_runtime;
 
-#[derive(Debug, Clone)]
-pub(crate) struct Sampler {
-    pub sample_rows: u64,
-    pub seed: u64,
-    pub estimator: Estimator,
-    pub pool: Arc<dyn MemoryPool>,
-    /// Blocks that others have counted for the next request.
-    pub received: Arc<Received>,
+pub(super) struct Sampled {
+    pub reader: BlockReader,
+    /// In the order of the request.
+    pub targets: Vec<Settled>,
 }
 
-/// The answer for one target.
-#[derive(Clone, Copy)]
-struct ColumnEstimate {
-    index: usize,
-    estimate: Estimate,
-    non_null_rows: u64,
-    non_null_rows_are_estimated: bool,
-    rows_sampled: u64,
-    /// The estimate of the table's rows when the target was settled, if they are estimated.
-    of_rows: Option<u64>,
+pub(super) struct Settled {
+    pub column: Estimated,
+    /// Whether only reading every row will do, or is as cheap as going on.
+    pub needs_full_count: bool,
+    /// The estimate of the table's rows at the time.
+    pub table_rows: u64,
+    doubt: Doubt,
 }
 
-enum Approach {
-    Stream(CountingMode),
-    Blocks { budget: u64 },
+#[derive(PartialEq)]
+enum Next {
+    AnotherRound,
+    Stop,
+    FullCount,
 }
 
-/// The targets that are sampled at one time. That bounds the counts held for a very wide
-/// table whose columns are stored apart; otherwise each block would have to be parsed again.
-fn column_batches(table: &Table, request: &Request) -> Vec<Vec<usize>> {
-    let at_once = if table.source.granule() == Granule::Page { 64 } else { usize::MAX };
-    Vec::from_iter(0..request.targets.len()).chunks(at_once).map(<[usize]>::to_vec).collect()
+pub(super) async fn sample_in_rounds(strategy: &Strategy<'_>, mut reader: BlockReader) -> Result<Sampled> {
+    let mut targets = Vec::new();
+    while !reader.open.is_empty() {
+        if !reader.rounds.is_empty() && reader.read_round(&strategy.settings.received).await? == Round::SetsRefuted {
+            let stratum = Stratum { is_listable: false, ..reader.stratum };
+            reader = strategy.row_reader(vec![reader.open[0].index], stratum).await?;
+            continue;
+        }
+        let mut judged = Vec::new();
+        for column in score(strategy, &reader).await? {
+            let (column, doubt) = look_closer(strategy, &reader, column).await?;
+            judged.push((next_step(strategy, &reader, &column, doubt), column, doubt));
+        }
+        // Those that are counted in full must all have had the same blocks.
+        let goes_on = judged.iter().any(|judged| judged.0 == Next::AnotherRound);
+        reader.open.clear();
+        for (next, column, doubt) in judged {
+            let is_final = next == Next::Stop && doubt == Doubt::None;
+            if goes_on && !is_final {
+                reader.open.push(column.counter);
+            } else {
+                targets.push(Settled {
+                    column,
+                    needs_full_count: next == Next::FullCount,
+                    table_rows: reader.estimated_rows(),
+                    doubt,
+                });
+            }
+        }
+    }
+    targets.sort_unstable_by_key(|target| target.column.counter.index);
+    resolve_doubts(strategy, &reader, &mut targets).await?;
+    Ok(Sampled { reader, targets })
 }
 
-impl Sampler {
-    pub async fn sample(&self, table: &Table, request: &Request) -> Result<Report> {
-        match self.sample_cheaply(table, request).await {
-            Err(error) if signals::<Unseekable>(&error) => {
-                self.read_all(table, request, CountingMode::AllValuesUpTo(self.sample_rows)).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Fails where a table that seemed seekable turns out to need reading whole.
-    pub async fn sample_cheaply(&self, table: &Table, request: &Request) -> Result<Report> {
-        match self.approach(table, request) {
-            Approach::Stream(mode) => self.read_all(table, request, mode).await,
-            Approach::Blocks { budget } => self.read_blocks(table, request, budget).await,
-        }
-    }
-
-    /// Counts one share of the blocks that [`Self::sample`] would read, so that a sampler that has
-    /// received all of the shares gives the same answer without reading them.
-    pub async fn count_share(
-        &self,
-        table: &Table,
-        request: &Request,
-        share: usize,
-        shares: usize,
-    ) -> Result<Vec<CountedBlock>> {
-        let Approach::Blocks { budget } = self.approach(table, request) else { return Ok(Vec::new()) };
-        let (strategy, mut blocks) = (Strategy::new(table, request, self.seed, &self.pool), Vec::new());
-        for indices in column_batches(table, request) {
-            let mut readers = strategy.readers(&indices, budget).await?;
-            match try_join_all(readers.iter_mut().map(|reader| reader.count_share(share, shares))).await {
-                Err(error) if signals::<Unseekable>(&error) => return Ok(Vec::new()),
-                counted => blocks.extend(counted?.into_iter().flatten()),
-            }
-        }
-        Ok(blocks)
-    }
-
-    fn approach(&self, table: &Table, request: &Request) -> Approach {
-        let budget = match (request.size, table.rows()) {
-            (SampleSize::Share(share), Some(rows)) => ((share * rows) as u64).max(SampleSize::FEWEST_ROWS),
-            _ => self.sample_rows,
-        };
-        // An estimated size must not cost a table that fits the budget its exact count.
-        let slack = if table.source.granule() == Granule::Line { 1.5 } else { 1.0 };
-        let mode = match (request.size, table.rows()) {
-            (SampleSize::Exact, _) => CountingMode::AllValues,
-            (SampleSize::Rows(share), _) => CountingMode::Rows(Quota { share, rows: 2 }),
-            (_, None) => CountingMode::AllValuesUpTo(budget),
-            (SampleSize::Budget | SampleSize::ForPlanning | SampleSize::Share(_), Some(rows))
-                if rows <= slack * budget as f64 =>
-            {
-                CountingMode::AllValues
-            }
-            (SampleSize::Budget | SampleSize::ForPlanning | SampleSize::Share(_), Some(rows))
-                if table.source.granule() == Granule::Row =>
-            {
-                CountingMode::Rows(Quota { share: budget as f64 / rows, rows: budget / 2 })
-            }
-            (SampleSize::ForPlanning, _) => {
-                return Approach::Blocks { budget: (budget / 8).max(budget.min(SampleSize::FEWEST_ROWS)) };
-            }
-            _ => return Approach::Blocks { budget },
-        };
-        Approach::Stream(mode)
-    }
-
-    async fn read_all(&self, table: &Table, request: &Request, mode: CountingMode) -> Result<Report> {
-        let strategy = Strategy::new(table, request, self.seed, &self.pool);
-        let count = async |indices: Vec<usize>| {
-            let targets = || indices.iter().map(|&index| &request.targets[index]);
-            let kinds = targets().map(|target| target.kind(&table.schema)).collect::<Result<_>>()?;
-            let projection = Projection::new(targets(), request.filter.as_ref())?;
-            let (rows, counted) =
-                count_stream(table, projection, kinds, mode, self.seed, strategy.reservation()).await?;
-            Ok::<_, datafusion::error::DataFusionError>((rows, indices.into_iter().zip(counted)))
-        };
-        let streams: Vec<_> =
-            strategy.read_together((0..request.targets.len()).collect()).into_iter().map(count).collect();
-        let streams: Vec<_> = stream::iter(streams).buffered(8).try_collect().await?;
-        let rows = streams.first().map_or(table.rows().unwrap_or(0.0) as u64, |stream| stream.0);
-        let (mut estimates, mut sampled) = (Vec::new(), Vec::new());
-        for (index, counted) in streams.into_iter().flat_map(|stream| stream.1) {
-            match counted.tally {
-                Tally::Exact(ndv) => {
-                    estimates.push(ColumnEstimate::certain(index, ndv, Method::Exact, counted.non_null_rows))
-                }
-                Tally::Sampled(sample) => sampled.push((index, *sample)),
-            }
-        }
-        estimates.extend(self.score(&strategy, sampled).await?);
-        Ok(report(rows, false, estimates))
-    }
-
-    async fn score(&self, strategy: &Strategy<'_>, sampled: Vec<(usize, Sample)>) -> Result<Vec<ColumnEstimate>> {
-        let capped = sampled
-            .into_iter()
-            .map(|(index, sample)| (index, Sample { ceiling: strategy.ceiling(index, &sample), ..sample }));
-        let (indices, samples): (Vec<_>, Vec<_>) = capped.unzip();
-        let estimator = self.estimator.clone();
-        off_runtime(move || {
-            let scored = indices.into_iter().zip(&samples).zip(estimator.estimate(&samples)?);
-            let column = |((index, sample), estimate): ((usize, &Sample), Estimate)| {
-                // Blocks that hold no value do not prove that the column has none.
-                let method = if sample.rows == 0 { Method::Blocks } else { estimate.method };
-                ColumnEstimate {
-                    index,
-                    estimate: Estimate { method, ..estimate },
-                    non_null_rows: sample.population_rows,
-                    non_null_rows_are_estimated: false,
-                    rows_sampled: sample.rows,
-                    of_rows: None,
-                }
-            };
-            Ok(scored.map(column).collect())
-        })
-        .await
-    }
-
-    async fn read_round(&self, strategy: &Strategy<'_>, reader: &mut BlockReader, budget: u64) -> Result<()> {
-        while reader.read_round(&self.received).await? == Round::SetsRefuted {
-            *reader = strategy.row_reader(vec![reader.open[0].index], budget).await?;
-        }
-        Ok(())
-    }
-
-    async fn read_blocks(&self, table: &Table, request: &Request, budget: u64) -> Result<Report> {
-        let strategy = Strategy::new(table, request, self.seed, &self.pool);
-        let rows_from_blocks = request.filter.is_some() || table.source.granule() == Granule::Line;
-        let (mut rows, mut rows_are_estimated) = (
-            table.rows().unwrap_or(0.0).round() as u64,
-            table.source.size().is_some_and(|size| size.rows_are_estimated),
-        );
-        let mut estimates = Vec::new();
-        for indices in column_batches(table, request) {
-            let mut readers = strategy.readers(&indices, budget).await?;
-            while !readers.is_empty() {
-                let rounds: Vec<_> =
-                    readers.iter_mut().map(|reader| self.read_round(&strategy, reader, budget)).collect();
-                try_join_all(rounds).await?;
-                let mut pending = Vec::new();
-                for reader in &mut readers {
-                    if rows_from_blocks {
-                        (rows, rows_are_estimated) = (reader.estimated_rows(), reader.all_read().is_none());
-                    }
-                    pending.extend(
-                        reader.open.iter().map(|counter| (counter.index, off_runtime(reader.sample_of(counter)))),
-                    );
-                }
-                let (indices, samples): (Vec<_>, Vec<_>) = pending.into_iter().unzip();
-                let sampled = indices.into_iter().zip(try_join_all(samples).await?).collect();
-                let mut scored = self.score(&strategy, sampled).await?.into_iter();
-                for reader in &mut readers {
-                    for (counter, mut column) in std::mem::take(&mut reader.open).into_iter().zip(&mut scored) {
-                        column.estimate.method = reader.all_read().unwrap_or(column.estimate.method);
-                        if is_settled(request, budget, reader, &counter, &column) {
-                            estimates.push(ColumnEstimate {
-                                of_rows: rows_from_blocks.then(|| reader.estimated_rows()),
-                                non_null_rows_are_estimated: reader.all_read().is_none()
-                                    && (counter.known_rows.is_none() || rows_are_estimated),
-                                ..column
-                            })
-                        } else {
-                            reader.open.push(counter)
-                        }
-                    }
-                }
-                readers.retain(|reader| !reader.open.is_empty());
-            }
-        }
-        Ok(report(rows, rows_are_estimated, estimates))
-    }
-}
-
-fn is_settled(
-    request: &Request,
-    budget: u64,
-    reader: &BlockReader,
-    counter: &ColumnCounter,
-    column: &ColumnEstimate,
-) -> bool {
-    // Where few rows pass the filter, reading goes on past the budget until enough have.
-    let adequate = match request.filter {
-        Some(_) => column.rows_sampled >= budget / 16 && counter.share_error() <= 0.1,
-        None => column.rows_sampled > 0 || column.non_null_rows == 0,
+async fn score(strategy: &Strategy<'_>, reader: &BlockReader) -> Result<Vec<Estimated>> {
+    let samples = try_join_all(reader.open.iter().map(|counter| off_runtime(reader.sample_of(counter)))).await?;
+    let rows_error = strategy.table.rows_error();
+    let limited = |(counter, sample): (&Arc<ColumnCounter>, Sample)| Sample {
+        ceiling: strategy.ceiling(counter.index, &sample),
+        population_error: sample.population_error.hypot(rows_error),
+        ..sample
     };
-    let narrow = match (request.size, column.estimate.low, column.estimate.high) {
+    let (samples, estimator) =
+        (Vec::from_iter(reader.open.iter().zip(samples).map(limited)), strategy.settings.estimator.clone());
+    let (estimates, samples) = off_runtime(move || Ok((estimator.estimate(&samples)?, samples))).await?;
+    let column = |((counter, sample), estimate): ((&Arc<ColumnCounter>, Sample), Estimate)| {
+        let estimate = match reader.all_read() {
+            Some(method) => Estimate { method, ..estimate },
+            None if sample.rows == 0 => when_nothing_was_met(strategy, reader, counter),
+            None => estimate,
+        };
+        Estimated { counter: Arc::clone(counter), sample: Arc::new(sample), estimate }
+    };
+    Ok(reader.open.iter().zip(samples).zip(estimates).map(column).collect())
+}
+
+/// With a chance of 10%, blocks miss a burst that is 2.3 times as long as the gap between them.
+fn when_nothing_was_met(strategy: &Strategy, reader: &BlockReader, counter: &ColumnCounter) -> Estimate {
+    let size = strategy.size();
+    let unread_rows = (reader.total_units - reader.progress.units as f64) * size.rows / size.units.max(1) as f64;
+    let missed = (unread_rows * (2.3 / counter.blocks().max(1) as f64).min(1.0)).ceil() as u64;
+    Estimate { ndv: 0, low: Some(0), high: Some(counter.known_rows.unwrap_or(missed)), method: Method::Blocks }
+}
+
+/// Improves an estimate by what is known of the files, and says whether repeats may have been missed.
+async fn look_closer(
+    strategy: &Strategy<'_>,
+    reader: &BlockReader,
+    mut column: Estimated,
+) -> Result<(Estimated, Doubt)> {
+    let is_free = strategy.is_free_to_choose() && strategy.settings.estimator.knows_layouts();
+    let mut doubt = Doubt::None;
+    if !is_free || reader.all_read().is_some() || column.sample.rows == 0 {
+        return Ok((column, doubt));
+    }
+    let evidence = strategy.evidence(column.counter.index);
+    // A sample that has met most of its values twice has met the repeats.
+    if column.sample.singleton_share() > 0.2 || column.sample.is_confined_to_few_blocks() {
+        let (counter, file_ends) =
+            (Arc::clone(&column.counter), Vec::from_iter(reader.slots.files().iter().map(|file| file.slots.end)));
+        let sharing = off_runtime(move || Ok(counter.sharing(&file_ends))).await?;
+        if let Some(files) =
+            evidence.as_ref().and_then(|evidence| ByFile::of(reader, evidence, &column.sample, sharing))
+        {
+            let (pooled, estimator) = (column.clone(), strategy.settings.estimator.clone());
+            column.estimate = off_runtime(move || files.estimate(&pooled, &estimator)).await?;
+            // Blocks of one file overlap as a matter of course.
+            let is_like_snapshots = footprint(strategy, reader, &column.counter).novelty() < 0.9;
+            doubt = if is_like_snapshots { Doubt::Likely } else { Doubt::None };
+        } else if column.sample.singleton_share() > 0.2 && strategy.size().is_whole_table {
+            doubt = Doubt::of(&column.sample, sharing, || footprint(strategy, reader, &column.counter));
+        }
+    }
+    if let Some(evidence) = evidence.filter(|_| strategy.size().is_whole_table) {
+        column.estimate = within_writers_counts(&column, reader.slots.parts().map(|part| &evidence.chunks[part]));
+    }
+    Ok((column, doubt))
+}
+
+/// A column has at least as many values as any one chunk, and at most as many as all of them. A
+/// writer's own counts may be estimates, and are dropped if the sample contradicts them.
+fn within_writers_counts<'a>(
+    column: &Estimated,
+    chunks: impl Iterator<Item = &'a crate::source::evidence::Chunk>,
+) -> Estimate {
+    let (mut least, mut most) = (0.0_f64, 0.0);
+    for chunk in chunks {
+        let rows = chunk.non_null_rows.unwrap_or(chunk.part.units);
+        let count = chunk.distinct_count.filter(|&count| count <= rows);
+        // That of a dictionary may be of its entries, used or not.
+        let is_of_rows = chunk.value_set_bytes.is_none() && !chunk.is_categorical;
+        (least, most) =
+            (least.max(count.filter(|_| is_of_rows).unwrap_or(0) as f64), most + count.unwrap_or(rows) as f64);
+    }
+    let Estimate { ndv, low: Some(low), high: Some(high), .. } = column.estimate else { return column.estimate };
+    let is_binding = least > low as f64 || (most < high as f64 && most < column.sample.population_rows as f64);
+    if !is_binding || most < column.sample.distinct() as f64 || least > column.sample.most_possible() as f64 {
+        return column.estimate;
+    }
+    let ndv = (ndv as f64).clamp(least, most);
+    let [low, high] = [low, high].map(|end| (end as f64).clamp(0.98 * least, 1.02 * most));
+    Estimate::clamped(&column.sample, (ndv, Some((low.min(0.98 * ndv), high.max(1.02 * ndv)))))
+}
+
+/// That of the heaviest column that the target reads: what repeats there repeats in the target.
+fn footprint(strategy: &Strategy, reader: &BlockReader, counter: &ColumnCounter) -> Footprint {
+    let column = Projection::new([&counter.target], None)
+        .ok()
+        .and_then(|projection| strategy.table.heaviest(&projection.columns));
+    let (parts, ranges) = (reader.source.parts(), column.map_or(&[][..], |column| reader.source.ranges(column)));
+    let extent = |part: usize| Extent {
+        file: parts[part].file,
+        rows: parts[part].units as f64,
+        range: ranges.get(part).copied().flatten(),
+    };
+    Footprint::of(&Vec::from_iter(reader.slots.parts().map(extent)))
+}
+
+fn next_step(strategy: &Strategy, reader: &BlockReader, column: &Estimated, doubt: Doubt) -> Next {
+    let (Estimated { counter, sample, estimate }, request) = (column, strategy.request);
+    let max_error = request.max_error(strategy.settings);
+    if reader.rounds.is_empty() || (max_error.is_some() && doubt == Doubt::Likely) {
+        return Next::FullCount;
+    }
+    // Where few rows pass the filter, reading goes on past the budget until enough have.
+    let is_adequate = match request.filter {
+        Some(_) => sample.rows >= strategy.budget / 16 && counter.share_error() <= 0.1,
+        None => {
+            (sample.rows > 0 || sample.population_rows == 0) && counter.blocks() as u64 >= reader.picker.taken().min(4)
+        }
+    };
+    let is_narrow = match (request.size, estimate.low, estimate.high) {
         (SampleSize::Budget, Some(low @ 1..), Some(high)) => high - low <= 1 + low / 10,
         (SampleSize::ForPlanning, Some(low @ 1..), Some(high)) => high / 3 <= low,
         _ => false,
     };
-    reader.picker.left() == 0 || (adequate && (narrow || reader.plan_is_done()))
-}
-
-impl ColumnEstimate {
-    fn certain(index: usize, ndv: u64, method: Method, non_null_rows: u64) -> Self {
-        Self {
-            index,
-            estimate: Estimate::certain(ndv, method),
-            non_null_rows,
-            non_null_rows_are_estimated: false,
-            rows_sampled: non_null_rows,
-            of_rows: None,
-        }
+    match max_error {
+        Some(error) if estimate.is_within(error) && (is_adequate || reader.picker.left() == 0) => Next::Stop,
+        Some(error) if reader.picker.left() > 0 && sampling_is_cheaper(reader, estimate, error) => Next::AnotherRound,
+        Some(_) => Next::FullCount,
+        None if reader.picker.left() == 0 => Next::Stop,
+        None if is_adequate && (is_narrow || reader.plan_is_done() || doubt == Doubt::Likely) => Next::Stop,
+        None => Next::AnotherRound,
     }
 }
 
-fn report(rows: u64, rows_are_estimated: bool, mut estimates: Vec<ColumnEstimate>) -> Report {
-    estimates.sort_unstable_by_key(|column| column.index);
-    let column =
-        |ColumnEstimate { estimate, non_null_rows, non_null_rows_are_estimated, rows_sampled, of_rows, .. }| {
-            // The estimate of the rows may have moved since the column was settled.
-            let non_null_rows = of_rows
-                .map_or(non_null_rows, |then| (non_null_rows as f64 / then.max(1) as f64 * rows as f64).round() as u64)
-                .min(rows);
-            let most = |count: u64| count.min(non_null_rows.max(rows_sampled));
-            let estimate = Estimate {
-                ndv: most(estimate.ndv),
-                low: estimate.low.map(most),
-                high: estimate.high.map(most),
-                ..estimate
-            };
-            ColumnReport {
-                estimate,
-                nulls: rows.saturating_sub(non_null_rows),
-                nulls_are_estimated: non_null_rows_are_estimated,
-                rows_sampled,
-            }
+/// At best an interval narrows with the root of the blocks, and a block costs about three times what
+/// its rows cost a sketch. If the hope fails those blocks are still counted, but dearly.
+fn sampling_is_cheaper(reader: &BlockReader, estimate: &Estimate, max_error: f64) -> bool {
+    let (Some(low), Some(high)) = (estimate.low, estimate.high) else { return false };
+    let error = (high - estimate.ndv).max(estimate.ndv - low) as f64 / estimate.ndv.max(1) as f64;
+    let needed = reader.picker.taken() as f64 * (error / max_error).powi(2).max(1.5);
+    needed <= MOST_BLOCKS.min(reader.slots.count() / 12) as f64
+}
+
+async fn resolve_doubts(strategy: &Strategy<'_>, reader: &BlockReader, targets: &mut [Settled]) -> Result<()> {
+    let mut doubted =
+        Vec::from_iter(targets.iter_mut().filter(|target| target.doubt != Doubt::None && !target.needs_full_count));
+    if doubted.is_empty() {
+        return Ok(());
+    }
+    if strategy.request.size == SampleSize::ForPlanning {
+        // A planner does not wait to see, but its interval allows for a copy in every file.
+        let files = reader.slots.files().len().max(2) as u64;
+        for Estimated { estimate, sample, .. } in
+            doubted.into_iter().filter(|target| target.doubt == Doubt::Likely).map(|target| &mut target.column)
+        {
+            estimate.low = estimate.low.map(|low| (low / files).max(sample.distinct()));
+        }
+        return Ok(());
+    }
+    let comb = comb(reader, strategy.settings.seed);
+    if 2 * (comb.all().count() as u64 + reader.picker.taken() / 2) > comb.slots {
+        doubted.iter_mut().for_each(|target| target.needs_full_count = true);
+        return Ok(());
+    }
+    let found =
+        probe(reader, &Vec::from_iter(doubted.iter().map(|target| target.column.counter.as_ref())), &comb).await?;
+    for (target, repeats) in doubted.into_iter().zip(found) {
+        let footprint = footprint(strategy, reader, &target.column.counter);
+        let Some(repeats) = repeats.filter(|repeats| repeats.multiplicity() > 1.03 || footprint.novelty() < 0.9) else {
+            continue;
         };
-    Report { rows, rows_are_estimated, columns: estimates.into_iter().map(column).collect() }
+        let (sample, estimator) = (Arc::clone(&target.column.sample), strategy.settings.estimator.clone());
+        target.column.estimate =
+            off_runtime(move || Ok(estimator.estimate_lake(&sample, &repeats, &footprint)?)).await?;
+        target.needs_full_count = strategy.request.max_error(strategy.settings).is_some();
+    }
+    Ok(())
 }

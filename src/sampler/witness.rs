@@ -143,7 +143,8 @@ impl Order {
 
 /// Windows that cover `rows`: `step` at each end, and the rest from the front in growing steps.
 fn front_back_and_middle(rows: Range<u64>, mut step: u64) -> VecDeque<Range<u64>> {
-    let mut front = rows.end.min(rows.start + step);
+    // A part that is asked for whole is fetched whole, with the dictionary that has just been read.
+    let mut front = (rows.end - 1).min(rows.start + step);
     let back = rows.end.saturating_sub(step).max(front);
     let mut windows = VecDeque::from([rows.start..front, back..rows.end]);
     while front < back {

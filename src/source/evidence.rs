@@ -28,6 +28,8 @@ pub(crate) struct Chunk {
     pub decoded_bytes: Option<f64>,
     /// The bytes that listing its values would read: 0 for a constant. `None` if only its rows can tell.
     pub value_set_bytes: Option<u64>,
+    /// The writer's own count of its values.
+    pub distinct_count: Option<u64>,
     /// Whether the file says that the list is a set of categories, which need not all occur.
     pub is_categorical: bool,
 }

@@ -15,6 +15,7 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::conform::{conform, item_type};
+use super::evidence::Part;
 use super::positions::{pieces, starts};
 use super::store::{DataFile, Fetcher};
 use super::{Alignment, Block, Granule, Size, Source, Table, Traffic};
@@ -37,6 +38,7 @@ struct IpcTable {
     schema: SchemaRef,
     batches: Vec<(Arc<IpcFile>, ipc::Block)>,
     starts: Vec<u64>,
+    parts: Vec<Part>,
 }
 
 /// Files whose footers have been read.
@@ -67,7 +69,13 @@ impl IpcFiles {
 
     pub fn into_table(self, schema: SchemaRef) -> Table {
         let batches = || self.files.iter().flat_map(|file| file.batches.iter().map(move |batch| (file, batch)));
+        let part = |(file, opened): (usize, &Arc<IpcFile>)| Part {
+            units: opened.batches.iter().map(|batch| batch.1).sum(),
+            file,
+            weight: 1.0,
+        };
         let source = IpcTable {
+            parts: self.files.iter().enumerate().map(part).collect(),
             fetcher: Arc::clone(&self.fetcher),
             schema: Arc::clone(&schema),
             starts: starts(batches().map(|(_, batch)| batch.1)),
@@ -163,6 +171,10 @@ impl IpcFile {
 impl Source for IpcTable {
     fn size(&self) -> Option<Size> {
         self.starts.last().copied().map(Size::of_rows)
+    }
+
+    fn parts(&self) -> &[Part] {
+        &self.parts
     }
 
     fn granule(&self) -> Granule {

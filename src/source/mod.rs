@@ -107,7 +107,7 @@ pub(crate) trait Source: Send + Sync + 'static {
 
     fn granule(&self) -> Granule;
 
-    /// The stretches that [`Self::evidence`] describes, end to end. Empty if there are none.
+    /// Its files or row groups, end to end. Empty if there are none.
     fn parts(&self) -> &[Part] {
         &[]
     }
@@ -120,6 +120,17 @@ pub(crate) trait Source: Send + Sync + 'static {
     /// Lists the values of one part, where its evidence gives that a cost. The list may hold values
     /// that no row has. `None` if it plainly does, or cannot be read.
     async fn read_value_set(&self, _part: usize, _column: usize) -> Result<Option<Block>> {
+        Ok(None)
+    }
+
+    /// For each part, a column's least and greatest value, as numbers that are ordered as the values
+    /// of all parts are. Empty if the source has none.
+    fn ranges(&self, _column: usize) -> &[Option<[u32; 2]>] {
+        &[]
+    }
+
+    /// A hash of some bytes from the middle of a chunk, which is the same for its copies.
+    async fn fingerprint(&self, _part: usize, _column: usize) -> Result<Option<u64>> {
         Ok(None)
     }
 
@@ -180,6 +191,14 @@ impl Table {
     pub fn rows(&self) -> Option<f64> {
         let size = self.source.size()?;
         Some(if size.is_whole_table { size.rows } else { self.source.parts().iter().map(Part::weighted_units).sum() })
+    }
+
+    /// The relative standard error of [`Self::rows`], where files were sampled.
+    pub fn rows_error(&self) -> f64 {
+        let sampled = self.source.parts().chunk_by(|a, b| a.file == b.file).filter(|file| file[0].weight > 1.0);
+        let totals = Vec::from_iter(sampled.map(|file| file.iter().map(Part::weighted_units).sum::<f64>()));
+        let squares: f64 = totals.windows(2).map(|pair| (pair[1] - pair[0]).powi(2)).sum();
+        (squares / 2.0).sqrt() / self.rows().unwrap_or(0.0).max(1.0)
     }
 
     /// The least and greatest key of an integer or date column, where footers give them.

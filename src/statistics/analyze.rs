@@ -123,9 +123,8 @@ async fn sample(access: &Access, request: Request, session: &dyn Session) -> Res
         return plan_err!("an unbounded stream cannot be analysed: it has no last row");
     }
     let sampler = NdvOptions::of(session.config_options()).sampler(session.runtime_env())?;
-    let table = access
-        .open(&session.task_ctx(), request.filter.as_ref(), request.all_footers_up_to(sampler.sample_rows))
-        .await?;
+    let table =
+        access.open(&session.task_ctx(), request.filter.as_ref(), request.all_footers_up_to(&sampler.settings)).await?;
     sampler.sample(&table, &request).await
 }
 

@@ -4,10 +4,11 @@
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::estimator::Estimate;
+use crate::estimator::{Estimate, Method};
 use crate::sampler::ColumnReport;
 
-const FORMAT_VERSION: u64 = 1;
+/// An entry is written in the first version that can hold it, so that older releases read what they can.
+const FORMAT_VERSION: u64 = 2;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Entry {
@@ -34,8 +35,9 @@ pub(super) enum Unreadable {
 
 impl Entry {
     pub fn new(table: &str, data_version: &str, columns: Vec<String>, row_count: u64, report: ColumnReport) -> Self {
+        let is_new = report.estimate.method == Method::Sketch || report.estimate.high > Some(row_count);
         Self {
-            format_version: FORMAT_VERSION,
+            format_version: if is_new { 2 } else { 1 },
             table: table.to_string(),
             data_version: data_version.to_string(),
             columns,
@@ -54,13 +56,16 @@ impl Entry {
         }
         let damaged = |cause: serde_json::Error| Unreadable::Damaged(cause.to_string());
         match serde_json::from_slice::<Versioned>(json).map_err(damaged)?.format_version {
-            FORMAT_VERSION => {}
+            1..=FORMAT_VERSION => {}
             0 => return Err(Unreadable::Damaged("its format version is 0".to_string())),
             newer => return Err(Unreadable::Newer(newer)),
         }
         let entry: Self = serde_json::from_slice(json).map_err(damaged)?;
         let Estimate { ndv, low, high, .. } = entry.estimate;
-        let in_order = [low.unwrap_or(ndv), ndv, high.unwrap_or(ndv), entry.row_count].is_sorted()
+        // Since version 2 the interval may reach above a row count that is itself an estimate.
+        let most = high.filter(|_| entry.format_version == 1).unwrap_or(ndv);
+        let in_order = [low.unwrap_or(ndv), ndv, high.unwrap_or(ndv)].is_sorted()
+            && most <= entry.row_count
             && entry.nulls <= entry.row_count;
         if !in_order || entry.columns.is_empty() || entry.analyzed_at().is_none() {
             return Err(Unreadable::Damaged("its fields contradict each other".to_string()));

@@ -207,8 +207,8 @@ impl ScanStatistics {
 
     async fn sample(&self, access: &Access, missing: MissingStatistics, context: &StatisticsSession<'_>) -> Result<()> {
         let groups = Vec::from_iter(missing.groups);
-        let all_footers_up_to =
-            request(&self.schema, &groups, SampleSize::ForPlanning).all_footers_up_to(context.options.budget());
+        let settings = context.options.sampler(context.session.runtime_env())?.settings;
+        let all_footers_up_to = request(&self.schema, &groups, SampleSize::ForPlanning).all_footers_up_to(&settings);
         let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
         self.probes.rows.lock().get_or_insert(rows);

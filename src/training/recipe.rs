@@ -15,6 +15,8 @@ pub(crate) enum ModelName {
     Rows,
     /// For runs of neighbouring rows
     Blocks,
+    /// For values that recur far apart, as in daily snapshots
+    Lakes,
 }
 
 impl ModelName {
@@ -23,6 +25,7 @@ impl ModelName {
             Self::Paper => "paper",
             Self::Rows => "rows",
             Self::Blocks => "blocks",
+            Self::Lakes => "lakes",
         }
     }
 }
@@ -77,7 +80,8 @@ impl Recipe {
             PaperRecipe { generator: Generator::FixedSum, spike: true, profile_length: 100, logs: true, gamma: None };
         match model {
             ModelName::Rows => ours,
-            ModelName::Blocks => Self { examples: 300_000, steps: 30_000, ..ours },
+            ModelName::Blocks => Self { examples: 360_000, steps: 36_000, ..ours },
+            ModelName::Lakes => Self { examples: 200_000, steps: 30_000, weight_decay: 0.2, ..ours },
             ModelName::Paper => Self {
                 examples: 720_000,
                 steps: 30_000,
@@ -94,6 +98,7 @@ impl Recipe {
         match (&self.paper, self.model) {
             (Some(paper), _) => Kind::Paper { profile_length: paper.profile_length, logs: paper.logs },
             (None, ModelName::Blocks) => Kind::Blocks,
+            (None, ModelName::Lakes) => Kind::Lakes,
             (None, _) => Kind::Rows,
         }
     }
@@ -110,7 +115,7 @@ impl Recipe {
         let (penalty, decay) = if self.decay_in_loss { (self.weight_decay, 0.0) } else { (0.0, self.weight_decay) };
         // Real columns surprise a model more than synthetic ones do, so a 90% interval takes a little
         // more than 90% of the synthetic ones.
-        let tail = if self.model == ModelName::Blocks { 0.04 } else { 0.045 };
+        let tail = if self.model == ModelName::Rows { 0.045 } else { 0.04 };
         // Blocks can miss a whole sorted tail, and more squared error would hedge for that everywhere.
         let squared = if self.model == ModelName::Blocks { 0.03 } else { 0.15 };
         Schedule {

@@ -3,11 +3,11 @@
 use rayon::prelude::*;
 
 use super::recipe::{ModelName, Recipe};
-use super::synthetic::{self, Example};
+use super::synthetic::{self, Example, Lake};
 use crate::error::{Error, Result};
-use crate::estimator::Scale;
+use crate::estimator::{Scale, lakes};
 use crate::network::{Backend, Dataset, Network, Progress, TARGETS, WeightsFile};
-use crate::random::{Draws, stream};
+use crate::random::{Draws, Random, stream};
 
 /// Examples are generated in shards with seeds of their own, so threads do not change them.
 const SHARD: usize = 1000;
@@ -24,6 +24,10 @@ pub(crate) fn generate(recipe: &Recipe, made: &(dyn Fn(usize) + Sync)) -> Datase
             let examples = match (&recipe.paper, recipe.model) {
                 (Some(paper), _) => Vec::from_iter(synthetic::paper_example(random, paper.generator, paper.spike)),
                 (None, ModelName::Blocks) => synthetic::blocks_examples(random),
+                (None, ModelName::Lakes) => {
+                    append_lake(random, &mut shard);
+                    continue;
+                }
                 (None, _) => Vec::from_iter(synthetic::rows_example(random)),
             };
             examples.iter().for_each(|example| append(recipe, example, &mut shard));
@@ -50,6 +54,17 @@ pub(super) fn append(recipe: &Recipe, Example { sample, ndv }: &Example, data: &
         }
         None => Scale::of(sample).targets(sample, *ndv),
     });
+}
+
+/// Adds several probes of one synthetic lake.
+fn append_lake(random: &mut Random, data: &mut Dataset) {
+    let rows = random.log_uniform(2e4, 2.5e5);
+    let lake = Lake::draw(random, rows);
+    for (repeats, footprint, rows) in (0..5).filter_map(|_| lake.probe(random)) {
+        lakes::write_features(&repeats, &footprint, &mut data.features);
+        let even_ndv = lakes::even_ndv(&repeats, rows);
+        data.targets.push([lake.ndv, 1, rows].map(|ndv| (ndv as f64 / even_ndv).ln() as f32));
+    }
 }
 
 /// Wu et al.'s `b(d, n) = sqrt((⌊(N - n)/4n × (ln(1/γ) - 2/e^c)⌋ + d) / d)`, the ratio error that

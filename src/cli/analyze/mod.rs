@@ -36,6 +36,9 @@ pub(super) struct Arguments {
     /// The rows to sample of a column, however large the table
     #[arg(long, default_value_t = NdvOptions::default().sample_rows, value_parser = value_parser!(u64).range(1..))]
     sample_rows: u64,
+    /// Read on until the interval is within this share of the estimate, such as 0.05
+    #[arg(long, value_name = "SHARE", value_parser = max_error, conflicts_with_all = ["rate", "blocks"])]
+    max_error: Option<f64>,
     #[command(flatten)]
     model: ModelArguments,
     /// Read every row, and count exactly
@@ -59,6 +62,13 @@ pub(super) struct Arguments {
 
 fn rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&rate| rate > 0.0 && rate <= 1.0).ok_or("it must be in (0, 1]; for 10% write 0.1")
+}
+
+fn max_error(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|error| (0.0..1.0).contains(error))
+        .ok_or("it must be at least 0 and under 1; for 5% write 0.05")
 }
 
 impl Arguments {
@@ -95,6 +105,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let ModelArguments { model, backend } = &arguments.model;
     let options = NdvOptions {
         sample_rows: arguments.sample_rows,
+        max_error: arguments.max_error,
         seed: arguments.seed,
         model: model.clone(),
         backend: *backend,
@@ -105,9 +116,10 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let request =
         Request { targets: Vec::new(), filter: None, size: arguments.size(), sample_only: arguments.sample_only };
     let paths = TablePaths::new(&arguments.paths)?;
-    let dataset = paths.open(&runtime, &arguments.text.hints(), request.all_footers_up_to(sampler.sample_rows)).await?;
+    let dataset = paths.open(&runtime, &arguments.text.hints(), request.all_footers_up_to(&sampler.settings)).await?;
     let analyse = async |table: Table| {
-        let is_sampled = !arguments.exact && table.rows().is_some_and(|rows| rows > sampler.sample_rows as f64);
+        let is_sampled =
+            !arguments.exact && table.rows().is_some_and(|rows| rows > sampler.settings.sample_rows as f64);
         if dataset.may_have_more_columns() && !is_sampled && arguments.columns(&table.schema, false).is_err() {
             // Meeting a new key starts the analysis again.
             table.stream(Vec::new()).try_for_each(async |_| Ok(())).await?;

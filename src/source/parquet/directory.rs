@@ -50,11 +50,18 @@ impl Directory {
         self.starts.last_chunk().map_or(1, |[last, end]| end.row - last.row).max(1)
     }
 
-    /// The rows of the page that a random row lies in, on average.
+    /// The rows of the page that a random row lies in, by the median.
     pub fn typical_page_rows(&self) -> u64 {
-        let known: f64 = self.starts.windows(2).map(|pair| ((pair[1].row - pair[0].row) as f64).powi(2)).sum();
-        let unknown = (self.end.row - self.starts[self.starts.len() - 1].row) as f64 * self.last_page_rows() as f64;
-        ((known + unknown) / self.end.row.max(1) as f64).ceil() as u64
+        let mut pages =
+            Vec::from_iter(self.starts.windows(2).map(|pair| (pair[1].row - pair[0].row, pair[1].row - pair[0].row)));
+        pages.push((self.last_page_rows(), self.end.row - self.starts[self.starts.len() - 1].row));
+        pages.sort_unstable();
+        let mut passed = 0;
+        let is_middle = |page: &&(u64, u64)| {
+            passed += page.1;
+            2 * passed >= self.end.row
+        };
+        pages.iter().find(is_middle).map_or(1, |page| page.0.max(1))
     }
 }
 

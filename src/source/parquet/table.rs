@@ -12,7 +12,7 @@ use futures::future::try_join_all;
 use super::chunk::chunks;
 use super::dictionaries::read_value_set;
 use super::directory::Extent;
-use super::evidence::{evidence, part};
+use super::evidence::{evidence, part, ranked_ranges};
 use super::file::RowGroup;
 use super::footers::Footers;
 use super::pages::PageFetcher;
@@ -31,6 +31,7 @@ pub(in crate::source) struct ParquetTable {
     parts: Vec<Part>,
     /// By column.
     evidence: Vec<OnceLock<Arc<Evidence>>>,
+    ranges: Vec<OnceLock<Vec<Option<[u32; 2]>>>>,
 }
 
 impl ParquetTable {
@@ -50,6 +51,7 @@ impl ParquetTable {
             groups,
             has_all_footers: footers.complete,
             evidence: vec![OnceLock::new(); schema.fields().len()],
+            ranges: vec![OnceLock::new(); schema.fields().len()],
         });
         Ok(Table { schema, source: table })
     }
@@ -85,6 +87,22 @@ impl Source for ParquetTable {
             Err(error) if is_in_the_bytes(&error) => Ok(None),
             outcome => outcome,
         }
+    }
+
+    fn ranges(&self, column: usize) -> &[Option<[u32; 2]>] {
+        self.ranges[column].get_or_init(|| ranked_ranges(&self.groups, &self.reader.schema, column).unwrap_or_default())
+    }
+
+    async fn fingerprint(&self, part: usize, column: usize) -> Result<Option<u64>> {
+        const BYTES: u64 = 2048;
+        let Some(chunk) = chunks(&self.groups[part], &self.reader.schema, column).next() else { return Ok(None) };
+        // Equal indexes into different dictionaries are different values.
+        let Ok(Range { start, end }) = chunk.dictionary_bytes().map_or_else(|| chunk.bytes(), Ok) else {
+            return Ok(None);
+        };
+        let from = start + (end - start).saturating_sub(BYTES) / 2;
+        let bytes = self.reader.pages.fetcher.read_and_keep(chunk.object(), from..end.min(from + BYTES)).await?;
+        Ok(Some(xxhash_rust::xxh3::xxh3_64(&bytes)))
     }
 
     async fn page_rows(&self, part: usize, column: usize) -> Result<u64> {

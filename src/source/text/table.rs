@@ -10,6 +10,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use futures::future::try_join_all;
 
+use crate::source::evidence::Part;
 use crate::source::positions::{pieces, starts};
 use crate::source::store::{DataFile, Fetcher};
 use crate::source::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, unseekable};
@@ -46,6 +47,7 @@ struct TextTable {
     fetcher: Arc<Fetcher>,
     files: Vec<DataFile>,
     starts: Vec<u64>,
+    parts: Vec<Part>,
     lines: Arc<dyn Lines>,
     /// `None` if some file cannot be read from the middle.
     size: Option<Size>,
@@ -58,7 +60,9 @@ pub(in crate::source) async fn open(
     lines: Arc<dyn Lines>,
 ) -> Result<Table> {
     let starts = starts(files.iter().map(|file| file.object.size));
-    let mut table = TextTable { fetcher: Arc::clone(&fetcher), files, starts, lines, size: None };
+    let parts =
+        files.iter().enumerate().map(|(file, data)| Part { units: data.object.size, file, weight: 1.0 }).collect();
+    let mut table = TextTable { fetcher: Arc::clone(&fetcher), files, starts, parts, lines, size: None };
     if (0..table.files.len()).all(|file| table.lines.header_lines(file).is_some()) {
         table.size = table.estimate_size().await?;
     }
@@ -125,6 +129,10 @@ impl TextTable {
 impl Source for TextTable {
     fn size(&self) -> Option<Size> {
         self.size
+    }
+
+    fn parts(&self) -> &[Part] {
+        &self.parts
     }
 
     fn granule(&self) -> Granule {

@@ -6,12 +6,14 @@
 mod example;
 mod grid;
 mod laid_out;
+mod lakes;
 mod paper;
 mod populations;
 mod sparse_blocks;
 mod thinning;
 
 pub(crate) use example::Example;
+pub(crate) use lakes::Lake;
 pub(crate) use paper::Generator;
 
 use crate::profile::Sample;
@@ -45,10 +47,15 @@ pub(crate) fn rows_example(random: &mut Random) -> Option<Example> {
 }
 
 /// Block samples: many of one small column laid out in full, and as many of columns of up to
-/// 1e12 rows of which only the sampled blocks are generated.
+/// 1e12 rows of which only the sampled blocks are generated. Now and then, some of a lake.
 pub(crate) fn blocks_examples(random: &mut Random) -> Vec<Example> {
     let mut examples = laid_out::examples(random, 14);
-    examples.extend((0..10).filter_map(|_| sparse_blocks::example(random)));
+    examples.extend((0..13).filter_map(|_| sparse_blocks::example(random)));
+    if random.chance(0.3) {
+        let rows = random.log_uniform(5e4, 3e5);
+        let lake = Lake::draw(random, rows);
+        examples.extend((0..6).filter_map(|_| lake.sample(random)));
+    }
     for example in &mut examples {
         if random.chance(0.15) {
             keep_only_sets(&mut example.sample);

@@ -41,10 +41,22 @@ struct Simulation {
 }
 
 pub(super) fn example(random: &mut Random) -> Option<Example> {
-    let count =
-        if random.chance(0.85) { random.log_uniform(5.0, 70.0) } else { random.log_uniform(2.0, 300.0) }.round();
+    // One file of a lake whose files share no values is estimated alone, from a block or a few.
+    let is_one_file = random.chance(0.25);
+    let count = match random.unit() {
+        _ if is_one_file => random.log_uniform(0.5, 4.5),
+        ..0.85 => random.log_uniform(5.0, 70.0),
+        _ => random.log_uniform(2.0, 300.0),
+    }
+    .round();
     let block_rows = if random.chance(0.5) { random.log_uniform(1e3, 1e6) } else { random.log_uniform(3e3, 1e5) };
-    let most_rows = if random.chance(0.6) { count * block_rows * 1e4 } else { 1e12 };
+    let most_rows = if is_one_file {
+        count * block_rows * 200.0
+    } else if random.chance(0.6) {
+        count * block_rows * 1e4
+    } else {
+        1e12
+    };
     let rows = random.log_uniform(count * block_rows * 1.5, most_rows.min(1e12));
     let burst = if random.chance(0.25) { random.log_uniform(1.2, block_rows / 30.0) } else { 1.0 };
     let groups = populations::for_blocks(random, rows / burst);
@@ -65,7 +77,7 @@ pub(super) fn example(random: &mut Random) -> Option<Example> {
         weight: (pairs / STAND_INS).max(1.0),
         blocks,
     };
-    let layout = random.unit();
+    let layout = if is_one_file && random.chance(0.7) { 1.0 } else { random.unit() };
     let width = if random.chance(0.55) { random.log_uniform(0.01, 1.0) } else { random.log_uniform(10.0 / rows, 1.0) };
     let (spread, growth) = (random.uniform(0.0, 1.2), if random.chance(0.5) { 0.0 } else { random.uniform(0.2, 1.0) });
     let (mut ndv, mut rank, mut farthest_rank) = (0, 0.0, 0.0);

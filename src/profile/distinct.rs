@@ -1,0 +1,186 @@
+//! Counting every value that streams past: exactly while that is cheap, and then in a HyperLogLog.
+
+use std::hash::{BuildHasherDefault, DefaultHasher};
+
+use hyperloglockless::HyperLogLog;
+
+use super::key_set::KeySet;
+use crate::random::mix;
+
+/// Keys are hashed before they go in, so the hasher is never used.
+type Registers = HyperLogLog<BuildHasherDefault<DefaultHasher>>;
+
+/// When a count stays exact, and how close it is otherwise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Limits {
+    /// A count is exact if it is of at most this many rows, or at most `values` values.
+    pub rows: u64,
+    pub values: u64,
+    /// The sketch has `2^precision` registers.
+    precision: u8,
+}
+
+/// Half the width of a sketch's 90% interval, as a share of its count (Flajolet et al., 2007).
+fn margin(precision: u8) -> f64 {
+    1.645 * 1.04 / f64::from(1_u32 << precision).sqrt()
+}
+
+impl Limits {
+    pub const EXACT: Self = Self { rows: u64::MAX, values: u64::MAX, precision: 14 };
+
+    /// A sketch takes about as much memory as the `values` that it replaces, unless `max_error` needs
+    /// more. If no sketch is that close, every count is exact.
+    pub fn new(rows: u64, max_error: Option<f64>) -> Self {
+        let values = rows.min(1 << 13);
+        let least = ((8 * values).max(1).ilog2() as u8).clamp(14, 16);
+        let precision = (least..=18).find(|&precision| max_error.is_none_or(|error| 1.1 * margin(precision) <= error));
+        precision.map_or(Self::EXACT, |precision| Self { rows, values, precision })
+    }
+}
+
+/// What a stream came to.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Count {
+    Exact(u64),
+    /// `margin` is half the width of a 90% interval, as a share of `ndv`.
+    Sketched {
+        ndv: f64,
+        margin: f64,
+        rows: u64,
+    },
+}
+
+/// The same values give the same count, in any order and however they are shared out and merged.
+#[derive(Debug)]
+pub(crate) struct Distinct {
+    limits: Limits,
+    rows: u64,
+    /// Keys that wait to be hashed: once the rows pass the limit, most need only go in the sketch.
+    pending: Vec<u64>,
+    values: KeySet,
+    sketch: Option<Box<Registers>>,
+}
+
+const MOST_PENDING: usize = 1 << 20;
+
+fn insert(sketch: &mut Registers, keys: impl Iterator<Item = u64>) {
+    let shift = u64::BITS - sketch.len().ilog2();
+    // `mix` leaves 0 as it is, and a hash of 0 would count as the rarest of all.
+    for hash in keys.map(|key| mix(key ^ 0x5851_f42d_4c95_7f2d)) {
+        // Nearly every key leaves its register as it is, which is quicker to see than to do.
+        if u32::from(sketch.parts().0[(hash >> shift) as usize]) <= hash.trailing_zeros() {
+            sketch.insert_hash(hash);
+        }
+    }
+}
+
+impl Distinct {
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, rows: 0, pending: Vec::new(), values: KeySet::default(), sketch: None }
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// Adds `rows` rows, which hold the values of `keys`.
+    pub fn add(&mut self, keys: &[u64], rows: u64) {
+        self.rows += rows;
+        if self.rows <= self.limits.rows && self.sketch.is_none() && self.pending.len() + keys.len() <= MOST_PENDING {
+            return self.pending.extend(keys);
+        }
+        self.flush();
+        self.count_keys(keys);
+    }
+
+    fn flush(&mut self) {
+        let pending = std::mem::take(&mut self.pending);
+        self.count_keys(&pending);
+    }
+
+    fn count_keys(&mut self, mut keys: &[u64]) {
+        let most_values = if self.rows > self.limits.rows { self.limits.values } else { u64::MAX };
+        while self.sketch.is_none() && self.values.len() <= most_values {
+            let Some(next) = keys.split_off(..keys.len().min(1024)).filter(|next| !next.is_empty()) else { return };
+            self.values.extend(next);
+        }
+        insert(self.sketch(), keys.iter().copied());
+    }
+
+    /// Gives up the exact count.
+    fn sketch(&mut self) -> &mut Registers {
+        let sketch = self
+            .sketch
+            .get_or_insert_with(|| Box::new(Registers::with_hasher(self.limits.precision, Default::default())));
+        insert(sketch, std::mem::take(&mut self.values).into_keys());
+        sketch
+    }
+
+    /// Adds `rows` rows, given as the `registers` of another count with the same limits.
+    pub fn add_sketch(&mut self, registers: &[u8], rows: u64) {
+        self.rows += rows;
+        let (sketch, shift) = (self.sketch(), u64::BITS - registers.len().max(2).ilog2());
+        for (index, &rank) in (0_u64..).zip(registers).filter(|(_, rank)| **rank > 0) {
+            // A hash that falls in this register, and has this rank.
+            sketch.insert_hash(index << shift | 1_u64.checked_shl(u32::from(rank) - 1).unwrap_or(0));
+        }
+    }
+
+    /// Its keys, some perhaps twice, and its sketch's registers, if it has one.
+    pub fn into_parts(mut self) -> (Vec<u64>, Option<Vec<u8>>) {
+        if self.sketch.is_some() {
+            self.flush();
+        }
+        self.pending.extend(self.values.into_keys());
+        (self.pending, self.sketch.map(|sketch| sketch.parts().0.to_vec()))
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        let (rows, (keys, registers)) = (other.rows, other.into_parts());
+        registers.inspect(|registers| self.add_sketch(registers, 0));
+        self.add(&keys, rows);
+    }
+
+    pub fn count(&mut self) -> Count {
+        self.flush();
+        match &self.sketch {
+            Some(sketch) => {
+                Count::Sketched { ndv: sketch.raw_count(), margin: margin(self.limits.precision), rows: self.rows }
+            }
+            None => Count::Exact(self.values.len()),
+        }
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        8 * self.pending.capacity()
+            + self.values.allocated_bytes()
+            + self.sketch.as_ref().map_or(0, |sketch| sketch.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn count(rows: u64, values: u64, partitions: usize) -> Count {
+        let (keys, limits) = (Vec::from_iter((0..rows).map(|row| row % values)), Limits::new(20_000, None));
+        let mut merged = Distinct::new(limits);
+        for partition in keys.chunks(keys.len().div_ceil(partitions)) {
+            let mut partial = Distinct::new(limits);
+            partition.chunks(999).for_each(|batch| partial.add(batch, batch.len() as u64));
+            merged.merge(partial);
+        }
+        merged.count()
+    }
+
+    #[test]
+    fn a_count_is_exact_within_its_limits_and_the_same_on_any_threads() {
+        assert_eq!(count(20_000, 20_000, 3), Count::Exact(20_000));
+        assert_eq!(count(100_000, 8192, 3), Count::Exact(8192));
+        for values in [8193, 30_000, 100_000] {
+            let Count::Sketched { ndv, margin, .. } = count(100_000, values, 1) else { panic!("{values} are exact") };
+            assert!((ndv / values as f64 - 1.0).abs() < 2.0 * margin, "{ndv} for {values}");
+            assert_eq!([2, 7, 50].map(|partitions| count(100_000, values, partitions)), [count(100_000, values, 1); 3]);
+        }
+    }
+}
