@@ -37,6 +37,8 @@ pub struct NdvOptions {
     pub auto_analyze: bool,
     /// Whether statistics decide the order and the sides of joins.
     pub join_reordering: bool,
+    /// Whether statistics decide which Parquet scans under a join filter inside the decoder.
+    pub filter_pushdown: bool,
     /// A folder or an object-store URL that keeps statistics. Without one they stay in memory.
     pub catalog: Option<String>,
 }
@@ -51,6 +53,7 @@ impl Default for NdvOptions {
             backend: Backend::Auto,
             auto_analyze: true,
             join_reordering: true,
+            filter_pushdown: true,
             catalog: None,
         }
     }
@@ -72,8 +75,28 @@ impl Hash for NdvOptions {
 
 impl NdvOptions {
     fn identity(&self) -> impl Eq + Hash {
-        let Self { sample_rows, max_error, seed, model, backend, auto_analyze, join_reordering, catalog } = self;
-        (sample_rows, max_error.map(f64::to_bits), seed, model, backend, auto_analyze, join_reordering, catalog)
+        let Self {
+            sample_rows,
+            max_error,
+            seed,
+            model,
+            backend,
+            auto_analyze,
+            join_reordering,
+            filter_pushdown,
+            catalog,
+        } = self;
+        (
+            sample_rows,
+            max_error.map(f64::to_bits),
+            seed,
+            model,
+            backend,
+            auto_analyze,
+            join_reordering,
+            filter_pushdown,
+            catalog,
+        )
     }
 
     pub(crate) fn checked_max_error(&self) -> Result<Option<f64>> {
@@ -150,6 +173,7 @@ impl ExtensionOptions for NdvOptions {
             "backend" => self.backend = parse(key, value, "auto, cpu or gpu")?,
             "auto_analyze" => self.auto_analyze = parse(key, value, "true or false")?,
             "join_reordering" => self.join_reordering = parse(key, value, "true or false")?,
+            "filter_pushdown" => self.filter_pushdown = parse(key, value, "true or false")?,
             "catalog" => {
                 self.catalog =
                     Some(value.to_string()).filter(|place| !place.is_empty() && !place.eq_ignore_ascii_case("none"))
@@ -190,6 +214,11 @@ impl ExtensionOptions for NdvOptions {
                 "join_reordering",
                 Some(self.join_reordering.to_string()),
                 "Let statistics decide the order and the sides of joins",
+            ),
+            (
+                "filter_pushdown",
+                Some(self.filter_pushdown.to_string()),
+                "Let statistics decide which Parquet scans filter inside the decoder",
             ),
             ("catalog", self.catalog.clone(), "A folder or object-store URL that keeps statistics"),
         ];

@@ -3,7 +3,7 @@
 
 use hashbrown::HashTable;
 
-use super::graph::{Graph, Set, members};
+use super::graph::{Cardinality, Graph, Set, members};
 use crate::random::{combine, mix};
 
 /// The budget. It covers any graph of 10 relations, a star of 13 and a chain of 60.
@@ -17,7 +17,11 @@ pub(super) struct Best {
     pub rows: f64,
     /// As a hash table.
     bytes: f64,
-    pub cost: f64,
+    /// The factor by which its rows may well be more.
+    doubt: f64,
+    cost: f64,
+    /// The cost if every estimate is too low by its doubt.
+    bad_cost: f64,
     /// The input with fewer bytes, to build the hash table from. Empty for a single relation.
     pub build: Set,
     key_neighbours: Set,
@@ -26,8 +30,33 @@ pub(super) struct Best {
 impl Best {
     /// A set that has yet to be given a plan.
     fn new(graph: &Graph, set: Set, key_neighbours: Set) -> Self {
-        let rows = graph.rows(set);
-        Self { set, rows, bytes: rows * graph.row_bytes(set), cost: 0.0, build: 0, key_neighbours }
+        let Cardinality { rows, doubt } = graph.cardinality(set);
+        Self {
+            set,
+            rows,
+            bytes: rows * graph.row_bytes(set),
+            doubt,
+            cost: 0.0,
+            bad_cost: 0.0,
+            build: 0,
+            key_neighbours,
+        }
+    }
+
+    /// This set, as the join of `a` and `b`.
+    fn by_joining(self, a: &Self, b: &Self) -> Self {
+        let at_worst = |set: &Self| Self { rows: set.rows * set.doubt, bytes: set.bytes * set.doubt, ..*set };
+        Self {
+            cost: a.cost + b.cost + join_cost(a, b, self.rows),
+            bad_cost: a.bad_cost + b.bad_cost + join_cost(&at_worst(a), &at_worst(b), self.rows * self.doubt),
+            build: build_and_probe(a, b).0.set,
+            ..self
+        }
+    }
+
+    /// Of two plans that cost about the same, the one with the cheaper bad case scores better.
+    fn score(&self) -> f64 {
+        self.cost + 0.1 * self.bad_cost
     }
 }
 
@@ -35,11 +64,13 @@ fn build_and_probe<'a>(a: &'a Best, b: &'a Best) -> (&'a Best, &'a Best) {
     if a.bytes < b.bytes { (a, b) } else { (b, a) }
 }
 
+/// The cost of a row that a join makes.
+const OUTPUT: f64 = 2.0;
+
 /// The cost of one join, in units of probing with a row.
 fn join_cost(a: &Best, b: &Best, rows: f64) -> f64 {
     /// 3 for a row of two numbers.
     const BUILD_PER_BYTE: f64 = 3.0 / 40.0;
-    const OUTPUT: f64 = 2.0;
     const COMPARISON: f64 = 0.3;
     let (build, probe) = build_and_probe(a, b);
     let matching = if a.key_neighbours & b.set != 0 { 0.0 } else { COMPARISON * a.rows * b.rows };
@@ -74,7 +105,10 @@ impl<'a> Search<'a> {
     pub fn run(graph: &'a Graph, exhaustive: bool) -> Self {
         let mut search = Self::new(graph);
         let mut parts: Vec<Set> = (0..graph.len()).map(|relation| 1 << relation).collect();
-        if exhaustive && search.all_connected_pairs().is_ok() {
+        if exhaustive
+            && search.all_connected_pairs().is_ok()
+            && components(graph).iter().all(|&part| search.get(part).is_some())
+        {
             parts = components(graph);
         } else {
             search = Self::new(graph);
@@ -96,7 +130,40 @@ impl<'a> Search<'a> {
         self.best.find(hash(set), |best| best.set == set).copied()
     }
 
+    /// The rows of `set` before the conditions whose relations `is_due` picks have been applied.
+    pub fn rows_before(&self, set: Set, is_due: impl Fn(Set) -> bool) -> f64 {
+        self.graph.rows(set) / self.graph.selectivity_of(is_due).max(f64::MIN_POSITIVE)
+    }
+
+    /// The tree that joins `joins` in turn, the last of which gives all relations.
+    fn written(graph: &'a Graph, joins: &[[Set; 2]]) -> Self {
+        let mut search = Self::new(graph);
+        for &[a, b] in joins {
+            search.get(a).zip(search.get(b)).iter().for_each(|(a, b)| search.consider(a, b));
+        }
+        search
+    }
+
+    /// This tree, or the one of the `written` joins unless this one gains more than the estimates' doubt.
+    pub fn or_written(self, written: &[[Set; 2]]) -> Self {
+        let (all, other) = (up_to(self.graph.len() - 1), Self::written(self.graph, written));
+        let (found, written) = match (self.get(all), other.get(all)) {
+            (Some(found), Some(written)) => (found, written),
+            (Some(_), None) => return self,
+            (None, _) => return other,
+        };
+        // Both make the same rows in the end, so that cost and its doubt decide nothing.
+        let [(cost, bad_cost), (written_cost, written_bad_cost)] = [found, written]
+            .map(|plan| (plan.cost - OUTPUT * plan.rows, plan.bad_cost - OUTPUT * plan.rows * plan.doubt));
+        let is_within_doubt =
+            written_cost <= cost + 0.02 * bad_cost || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost);
+        if is_within_doubt { other } else { self }
+    }
+
     fn consider(&mut self, a: &Best, b: &Best) {
+        if !self.graph.may_join(a.set, b.set) {
+            return;
+        }
         let set = a.set | b.set;
         let unplanned = || Best::new(self.graph, set, (a.key_neighbours | b.key_neighbours) & !set);
         let best = self
@@ -104,9 +171,9 @@ impl<'a> Search<'a> {
             .entry(hash(set), |best| best.set == set, |best| hash(best.set))
             .or_insert_with(unplanned)
             .into_mut();
-        let cost = a.cost + b.cost + join_cost(a, b, best.rows);
-        if cost < best.cost || best.build == 0 {
-            (best.cost, best.build) = (cost, build_and_probe(a, b).0.set);
+        let joined = best.by_joining(a, b);
+        if joined.score() < best.score() || best.build == 0 {
+            *best = joined;
         }
     }
 
@@ -150,8 +217,12 @@ impl<'a> Search<'a> {
     fn join_greedily(&mut self, mut parts: Vec<Set>) {
         while parts.len() > 1 {
             let planned: Vec<_> = parts.iter().filter_map(|&part| self.get(part)).collect();
-            let pairs =
-                || planned.iter().enumerate().flat_map(|(index, a)| planned[..index].iter().map(move |b| (*a, *b)));
+            let graph = self.graph;
+            let pairs = || {
+                let all =
+                    planned.iter().enumerate().flat_map(|(index, a)| planned[..index].iter().map(move |b| (*a, *b)));
+                all.filter(|(a, b)| graph.may_join(a.set, b.set))
+            };
             let has_key = |(a, b): &(Best, Best)| a.key_neighbours & b.set != 0;
             let any_key = pairs().any(|pair| has_key(&pair));
             pairs().filter(|pair| has_key(pair) == any_key).for_each(|(a, b)| {
@@ -184,7 +255,7 @@ fn components(graph: &Graph) -> Vec<Set> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::graph::{Key, Member};
+    use super::super::graph::{Key, Member, Restriction};
     use super::*;
     use crate::random::{Draws, Random, stream};
 
@@ -199,14 +270,19 @@ mod tests {
             let mut ends = [order[later as usize], order[random.below(later) as usize]];
             ends.sort_unstable();
             if relations < 10 && random.chance(0.15) {
-                conditions.push((1 << ends[0] | 1 << ends[1], random.unit()));
+                conditions.push(Restriction {
+                    needs: 1 << ends[0] | 1 << ends[1],
+                    selectivity: random.unit(),
+                    is_guess: true,
+                });
             } else {
                 let members = ends.map(|relation| Member {
                     relation,
                     ndv: random.log_uniform(1.0, rows[relation] + 1.0),
-                    usable: 1.0,
+                    non_null: 1.0,
+                    in_range: 1.0,
                 });
-                keys.push(Key { classes: vec![keys.len()], members: members.to_vec() });
+                keys.push(Key::new(vec![keys.len()], members.to_vec()));
             }
         }
         Graph::new(rows, keys, conditions)
@@ -214,18 +290,16 @@ mod tests {
 
     /// Tries every way to split every set.
     fn exhaustive(graph: &Graph) -> f64 {
-        let mut best: Vec<Best> = Vec::new();
+        let mut best: Vec<Option<Best>> = Vec::new();
         for set in 0..1 << graph.len() {
-            let rows = graph.rows(set);
+            let own = Best::new(graph, set, graph.key_neighbours(set));
             let splits = subsets(set).filter(|&left| left != set && graph.neighbours(left) & set != 0);
-            let costs = splits.map(|left| {
-                let (a, b) = (&best[left as usize], &best[(set & !left) as usize]);
-                a.cost + b.cost + join_cost(a, b, rows)
-            });
-            let cost = if set.count_ones() == 1 { 0.0 } else { costs.fold(f64::INFINITY, f64::min) };
-            best.push(Best { cost, ..Best::new(graph, set, graph.key_neighbours(set)) });
+            let plans =
+                splits.filter_map(|left| Some(own.by_joining(&best[left as usize]?, &best[(set & !left) as usize]?)));
+            let cheapest = plans.min_by(|a, b| a.score().total_cmp(&b.score()));
+            best.push(if set.count_ones() == 1 { Some(own) } else { cheapest });
         }
-        best[best.len() - 1].cost
+        best[best.len() - 1].unwrap().score()
     }
 
     #[test]
@@ -235,7 +309,7 @@ mod tests {
             let (relations, extra) = (2 + round % 7, random.below(8));
             let graph = random_graph(random, relations, extra);
             let (found, least) =
-                (Search::run(&graph, true).get(up_to(relations - 1)).unwrap().cost, exhaustive(&graph));
+                (Search::run(&graph, true).get(up_to(relations - 1)).unwrap().score(), exhaustive(&graph));
             assert!((found / least - 1.0).abs() < 1e-9, "{found} against {least} for {graph:?}");
         }
     }

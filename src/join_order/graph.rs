@@ -2,11 +2,17 @@
 //!
 //! Keys that are all equal form a class. Each relation that joins a class divides the product of
 //! the rows by the larger of its own NDV and the smallest so far (Selinger et al.'s containment).
+//! Where the keys' frequencies have been sampled, they take the place of that formula.
+
+use super::frequencies::ClassFrequencies;
 
 /// A set of relations, a bit for each.
 pub(super) type Set = u128;
 
 pub(super) const MOST_RELATIONS: usize = Set::BITS as usize;
+
+/// Far below overflow, so that costs can still be multiplied and summed.
+const MOST_ROWS: f64 = 1e150;
 
 /// What a hash table takes for each row, beside the row.
 pub(super) const HASH_ENTRY_BYTES: f64 = 24.0;
@@ -24,8 +30,9 @@ pub(super) fn members(mut set: Set) -> impl Iterator<Item = usize> {
 pub(super) struct Member {
     pub relation: usize,
     pub ndv: f64,
-    /// The share of its rows that could match: not null, and within the other members' range.
-    pub usable: f64,
+    /// The shares of its rows whose key is not null, and is within the other members' range.
+    pub non_null: f64,
+    pub in_range: f64,
 }
 
 /// A class of equal keys or, with several `classes`, a composite key.
@@ -34,6 +41,50 @@ pub(super) struct Key {
     pub classes: Vec<usize>,
     /// In ascending order of relation, one for each.
     pub members: Vec<Member>,
+    /// The relations that `frequencies` has, in its order.
+    pub observed: Vec<usize>,
+    pub frequencies: Option<ClassFrequencies>,
+}
+
+impl Key {
+    pub fn new(classes: Vec<usize>, members: Vec<Member>) -> Self {
+        Self { classes, members, observed: Vec::new(), frequencies: None }
+    }
+
+    /// How many times the rows that containment gives for the members in `set` their frequencies
+    /// give, and whether all of those were read whole. `None` if fewer than two have frequencies.
+    fn correction(&self, set: Set) -> Option<(f64, bool)> {
+        let frequencies = self.frequencies.as_ref()?;
+        let places = self.observed.iter().enumerate().filter(|(_, relation)| set >> **relation & 1 == 1);
+        let (places, relations) = places
+            .fold((0, 0), |(places, all): (Set, Set), (place, relation)| (places | 1 << place, all | 1 << relation));
+        if places.count_ones() < 2 {
+            return None;
+        }
+        let members = self.members.iter().filter(|member| relations >> member.relation & 1 == 1);
+        let least = members.clone().map(|member| member.ndv.max(1.0)).fold(f64::INFINITY, f64::min);
+        let contained =
+            least * members.map(|member| member.non_null * member.in_range / member.ndv.max(1.0)).product::<f64>();
+        // The values that stand for the rest may miss a few that match.
+        (contained > 0.0)
+            .then(|| ((frequencies.selectivity(places) / contained).max(1e-4), frequencies.are_whole(places)))
+    }
+}
+
+/// A condition other than a key.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Restriction {
+    /// The relations that it needs.
+    pub needs: Set,
+    pub selectivity: f64,
+    pub is_guess: bool,
+}
+
+/// The rows of a join, and the factor by which they may well be more.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Cardinality {
+    pub rows: f64,
+    pub doubt: f64,
 }
 
 /// The mean bytes of a relation's rows.
@@ -51,14 +102,17 @@ pub(super) struct Graph {
     keys: Vec<(Set, Key)>,
     /// For each relation, its keys and its place in each: composites first, the longest first.
     keys_of: Vec<Vec<(usize, usize)>>,
-    /// Other conditions: the relations that they need, and their selectivity.
-    conditions: Vec<(Set, f64)>,
+    conditions: Vec<Restriction>,
+    /// What each outer, semi or anti join leaves of all combinations of rows.
+    attachments: Vec<Restriction>,
+    /// For each relation that only an outer, semi or anti join can add: those that this join reads.
+    attached_to: Vec<Set>,
     by_key: Vec<Set>,
     by_anything: Vec<Set>,
 }
 
 impl Graph {
-    pub fn new(rows: Vec<f64>, mut keys: Vec<Key>, conditions: Vec<(Set, f64)>) -> Self {
+    pub fn new(rows: Vec<f64>, mut keys: Vec<Key>, conditions: Vec<Restriction>) -> Self {
         keys.sort_by_key(|key| std::cmp::Reverse(key.classes.len()));
         let keys: Vec<_> = keys
             .into_iter()
@@ -72,14 +126,45 @@ impl Graph {
             }
         }
         let mut by_anything = by_key.clone();
-        for &(set, _) in conditions.iter().filter(|(set, _)| set.count_ones() == 2) {
+        for set in conditions.iter().map(|condition| condition.needs).filter(|set| set.count_ones() == 2) {
             members(set).for_each(|relation| by_anything[relation] |= set);
         }
-        Self { widths: vec![Width::default(); rows.len()], rows, keys, keys_of, conditions, by_key, by_anything }
+        Self {
+            widths: vec![Width::default(); rows.len()],
+            attached_to: vec![0; rows.len()],
+            attachments: Vec::new(),
+            rows,
+            keys,
+            keys_of,
+            conditions,
+            by_key,
+            by_anything,
+        }
     }
 
     pub fn with_widths(self, widths: Vec<Width>) -> Self {
         Self { widths, ..self }
+    }
+
+    /// Adds a join that makes `factor` rows of each row of `needs`, by keys of those and of `relation`.
+    pub fn attach(&mut self, relation: usize, needs: Set, factor: f64) {
+        let all = needs | 1 << relation;
+        self.attached_to[relation] = needs;
+        self.attachments.push(Restriction { needs: all, selectivity: factor / self.rows[relation], is_guess: false });
+        for neighbours in [&mut self.by_key, &mut self.by_anything] {
+            neighbours[relation] |= needs;
+            members(needs).for_each(|kept| neighbours[kept] |= 1 << relation);
+        }
+    }
+
+    /// Whether joining `a` to `b` gives the written result. Such a join commutes with all others that
+    /// leave its other side alone (Moerkotte, Fender and Eich, 2013), so that side joins by itself,
+    /// once all that the join reads is there.
+    pub fn may_join(&self, a: Set, b: Set) -> bool {
+        let is_ready = |side: Set, rest: Set| {
+            side.count_ones() > 1 || self.attached_to[side.trailing_zeros() as usize] & !rest == 0
+        };
+        is_ready(a, b) && is_ready(b, a)
     }
 
     /// The bytes that a row of the join of `set` takes in a hash table.
@@ -108,6 +193,45 @@ impl Graph {
 
     /// The rows of the join of `set`, in whatever order it is joined.
     pub fn rows(&self, set: Set) -> f64 {
+        self.cardinality(set).rows
+    }
+
+    pub fn cardinality(&self, set: Set) -> Cardinality {
+        /// The logarithms of the doubt that a key adds: read whole, sampled, and known by its NDV alone.
+        const DOUBTS: [f64; 3] = [0.15, 0.4, 1.0];
+        let (mut rows, mut squares) = (self.contained_rows(set), 0.0);
+        // A composite key speaks for all but one of its relations in each of its classes.
+        let mut spoken_for: Vec<(&[usize], Set)> = Vec::new();
+        for (relations, key) in self.keys.iter().filter(|(relations, _)| (relations & set).count_ones() > 1) {
+            let overlapping =
+                spoken_for.iter().filter(|(classes, _)| key.classes.iter().any(|class| classes.contains(class)));
+            let open = overlapping.fold(relations & set, |open, (_, silent)| open & !silent);
+            if open.count_ones() > 1 {
+                let correction = key.correction(open);
+                rows *= correction.map_or(1.0, |correction| correction.0);
+                squares += DOUBTS[correction.map_or(2, |(_, is_whole)| usize::from(!is_whole))].powi(2);
+                spoken_for.extend((key.classes.len() > 1).then_some((&key.classes[..], open & (open - 1))));
+            }
+        }
+        for condition in self.conditions.iter().chain(&self.attachments).filter(|condition| condition.needs & !set == 0)
+        {
+            rows *= condition.selectivity;
+            squares += DOUBTS[if condition.is_guess { 2 } else { 0 }].powi(2);
+        }
+        Cardinality { rows: rows.clamp(1.0, MOST_ROWS), doubt: f64::exp(squares.sqrt().min(3.0)) }
+    }
+
+    /// That of the conditions whose relations `is_chosen` picks.
+    pub fn selectivity_of(&self, is_chosen: impl Fn(Set) -> bool) -> f64 {
+        self.conditions
+            .iter()
+            .filter(|condition| is_chosen(condition.needs))
+            .map(|condition| condition.selectivity)
+            .product()
+    }
+
+    /// By the keys' NDVs alone.
+    fn contained_rows(&self, set: Set) -> f64 {
         let (mut rows, mut counted) = (1.0, Vec::new());
         for relation in members(set) {
             let (earlier, mut factor) = (set & ((1 << relation) - 1), self.rows[relation]);
@@ -115,7 +239,7 @@ impl Graph {
             for &(index, place) in &self.keys_of[relation] {
                 let (relations, key) = &self.keys[index];
                 if key.classes.len() == 1 && (relations & set).count_ones() > 1 {
-                    factor *= key.members[place].usable;
+                    factor *= key.members[place].non_null * key.members[place].in_range;
                 }
                 if relations & earlier != 0 && !key.classes.iter().any(|class| counted.contains(class)) {
                     let before = key.members[..place].iter().filter(|member| earlier >> member.relation & 1 == 1);
@@ -127,14 +251,9 @@ impl Graph {
                     counted.extend_from_slice(&key.classes);
                 }
             }
-            // Far below overflow, so that costs can still be multiplied and summed.
-            rows = f64::min(rows * factor, 1e150);
+            rows = f64::min(rows * factor, MOST_ROWS);
         }
-        self.conditions
-            .iter()
-            .filter(|(needed, _)| needed & !set == 0)
-            .fold(rows, |rows, (_, selectivity)| rows * selectivity)
-            .max(1.0)
+        rows
     }
 }
 
@@ -143,10 +262,10 @@ mod tests {
     use super::*;
 
     fn key(classes: &[usize], ndvs: &[(usize, f64)]) -> Key {
-        Key {
-            classes: classes.to_vec(),
-            members: ndvs.iter().map(|&(relation, ndv)| Member { relation, ndv, usable: 1.0 }).collect(),
-        }
+        Key::new(
+            classes.to_vec(),
+            ndvs.iter().map(|&(relation, ndv)| Member { relation, ndv, non_null: 1.0, in_range: 1.0 }).collect(),
+        )
     }
 
     #[test]

@@ -6,8 +6,11 @@ use std::rc::Rc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, cast, ident, lit};
 
-use super::graph::{Key, Member};
+use super::frequencies::{ClassFrequencies, Observed};
+use super::graph::{Key, Member, Set};
 use super::node::{Node, Origin};
+use crate::source::lineage::Lineage;
+use crate::statistics::ScanStatistics;
 
 /// Expressions that are all equal, by the relation that each is over.
 pub(super) type Class = BTreeMap<usize, Vec<Expr>>;
@@ -41,8 +44,9 @@ pub(super) fn classes(equalities: impl IntoIterator<Item = [(usize, Expr); 2]>) 
     classes
 }
 
-/// A key for each class, and one for each set of classes that two relations share.
-pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>]) -> Vec<Key> {
+/// A key for each class, and one for each set of classes that two relations share. In the relations
+/// of `as_sets`, each value counts once.
+pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> Vec<Key> {
     let singles: Vec<_> = classes.iter().map(|class| class_members(class, relations)).collect();
     let shared = |a: usize, b: usize| {
         (0..classes.len())
@@ -65,15 +69,43 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>]) -> Vec<Key> {
             let ndv = node
                 .group_domain(&exprs)
                 .map_or(node.rows?, |ndv| ndv * parts().map(|(_, overlap)| overlap).product::<f64>());
-            Some(Member { relation, ndv: ndv.min(product), usable: 1.0 })
+            let product = |of: fn(&Member) -> f64| parts().map(|(member, _)| of(member)).product();
+            Some(Member {
+                relation,
+                ndv: ndv.min(product(|part| part.ndv)),
+                non_null: product(|part| part.non_null),
+                in_range: product(|part| part.in_range),
+            })
         };
-        Key { members: (0..relations.len()).filter_map(member).collect(), classes: shared }
+        Key::new(shared.clone(), (0..relations.len()).filter_map(member).collect())
     };
-    let single = |(class, members): (usize, &Vec<(Member, f64)>)| Key {
-        classes: vec![class],
-        members: members.iter().map(|member| member.0).collect(),
+    let single = |(class, members): (usize, &Vec<(Member, f64)>)| {
+        Key::new(vec![class], members.iter().map(|member| member.0).collect())
     };
-    singles.iter().enumerate().map(single).chain(composites.into_iter().map(composite)).collect()
+    let all = singles.iter().enumerate().map(single).chain(composites.into_iter().map(composite));
+    all.map(|key| with_frequencies(key, classes, relations, as_sets)).collect()
+}
+
+fn with_frequencies(key: Key, classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> Key {
+    let exprs = |member: &Member| Vec::from_iter(key.classes.iter().map(|&class| &classes[class][&member.relation][0]));
+    let traced = Vec::from_iter(key.members.iter().map(|member| relations[member.relation].traced(&exprs(member))));
+    if traced.iter().flatten().count() < 2 {
+        return key;
+    }
+    let observe = |(member, traced): (&Member, Option<(&ScanStatistics, &Lineage, Vec<Expr>)>)| {
+        let (table, lineage, traced) = traced?;
+        let (frequencies, sample) = table.frequencies(&lineage.filters, traced)?;
+        let as_set = match as_sets >> member.relation & 1 {
+            0 => None,
+            _ => Some(
+                relations[member.relation].distinct_rows(&exprs(member)).filter(|_| frequencies.is_whole)?.max(1.0),
+            ),
+        };
+        Some((member.relation, Observed { frequencies, sample, ndv: member.ndv, in_range: member.in_range, as_set }))
+    };
+    let (observed, members): (Vec<_>, Vec<_>) = key.members.iter().zip(traced).filter_map(observe).unzip();
+    let frequencies = (members.len() > 1).then(|| ClassFrequencies::new(members));
+    Key { observed, frequencies, ..key }
 }
 
 /// Each member, and the share of its values that lie in the range that all of the members share.
@@ -92,7 +124,7 @@ fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
             .zip(common)
             .and_then(|((origin, own), common)| within(origin, own, common))
             .unwrap_or((1.0, 1.0));
-        (Member { relation, ndv: domain.ndv * overlap, usable: (1.0 - domain.null_share) * passing }, overlap)
+        (Member { relation, ndv: domain.ndv * overlap, non_null: 1.0 - domain.null_share, in_range: passing }, overlap)
     });
     members.collect()
 }

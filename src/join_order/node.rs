@@ -3,6 +3,8 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, internal_datafusion_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::source::lineage::Lineage;
@@ -64,6 +66,17 @@ fn bare(expr: &Expr) -> &Expr {
     }
 }
 
+/// `expr` with each column replaced. `None` if one has no replacement.
+pub(super) fn substituted(expr: &Expr, replacement: impl Fn(&Column) -> Option<Expr>) -> Option<Expr> {
+    let replace = |node: Expr| match &node {
+        Expr::Column(column) => {
+            replacement(column).map(Transformed::yes).ok_or_else(|| internal_datafusion_err!("no replacement"))
+        }
+        _ => Ok(Transformed::no(node)),
+    };
+    expr.clone().transform_up(replace).ok().map(|replaced| replaced.data)
+}
+
 impl Node {
     pub fn new(plan: LogicalPlan, rows: Option<f64>, inputs: Vec<Rc<Self>>) -> Rc<Self> {
         Rc::new(Self { plan, rows, inputs, lineage: None, widths: OnceCell::new() })
@@ -96,6 +109,38 @@ impl Node {
             | LogicalPlan::Limit(_)
             | LogicalPlan::Union(_)
             | LogicalPlan::Window(_) => (index < first.plan.schema().fields().len()).then(|| first.origin_of(index))?,
+            _ => None,
+        }
+    }
+
+    /// `exprs`, which are over this node's output, over the one table that they all come from. The rows
+    /// may have been joined on the way, but not grouped.
+    #[recursive::recursive]
+    pub fn traced(&self, exprs: &[&Expr]) -> Option<(&ScanStatistics, &Lineage, Vec<Expr>)> {
+        if let Some(lineage) = &self.lineage {
+            let exprs = exprs.iter().map(|expr| lineage.resolve(expr)).collect::<Option<_>>()?;
+            return Some((ScanStatistics::of(&lineage.provider)?, lineage, exprs));
+        }
+        let holds = |input: &&Rc<Self>| {
+            exprs.iter().flat_map(|expr| expr.column_refs()).all(|column| input.plan.schema().has_column(column))
+        };
+        let source = |column: &Column| {
+            let index = self.plan.schema().maybe_index_of_column(column)?;
+            match &self.plan {
+                LogicalPlan::Projection(projection) => Some(projection.expr[index].clone().unalias()),
+                _ => Some(Expr::Column(self.inputs[0].plan.schema().qualified_field(index).into())),
+            }
+        };
+        match &self.plan {
+            LogicalPlan::Join(_) | LogicalPlan::Filter(_) | LogicalPlan::Repartition(_) => {
+                self.inputs.iter().find(holds)?.traced(exprs)
+            }
+            LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => {
+                let below = exprs.iter().map(|expr| {
+                    substituted(expr, |column| source(column).filter(|source| bare(source).try_as_col().is_some()))
+                });
+                self.inputs.first()?.traced(&Vec::from_iter(&below.collect::<Option<Vec<_>>>()?))
+            }
             _ => None,
         }
     }

@@ -1,4 +1,4 @@
-//! Taking adjacent inner and semi joins apart into their inputs and their conditions.
+//! Taking adjacent joins apart into their inputs and their conditions.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -19,9 +19,9 @@ pub(super) struct Region {
     pub inputs: Vec<LogicalPlan>,
     /// Equalities to hash on.
     pub keys: Vec<(Expr, Expr)>,
-    /// For each semi join, its pairs of a key of the one input that it filters and a key of the one
-    /// that it searches. It gives the same result wherever above the former it stands.
-    pub semi_joins: Vec<Vec<(Expr, Expr)>>,
+    pub attachments: Vec<Attachment>,
+    /// The inputs on the two sides of each join as it was written, inner ones first.
+    pub written: Vec<[Range<usize>; 2]>,
     /// The other conditions, in the order that the written plan applies them.
     pub conditions: Vec<Condition>,
     /// The topmost join's columns that are used: each one's place there, and where it comes from.
@@ -30,6 +30,20 @@ pub(super) struct Region {
     names: HashMap<String, Vec<Column>>,
     /// The joins that have been taken apart.
     joins: usize,
+    /// Whether outer joins stay whole.
+    keeps_outer_joins: bool,
+}
+
+/// An outer, semi or anti join. It gives the same result wherever it stands above the inputs that it reads.
+pub(super) struct Attachment {
+    /// `Left`, `LeftSemi` or `LeftAnti`.
+    pub join_type: JoinType,
+    /// Its right side.
+    pub input: usize,
+    /// The kept side's first.
+    pub keys: Vec<(Expr, Expr)>,
+    /// It cannot fail.
+    pub filter: Option<Expr>,
 }
 
 #[derive(Clone)]
@@ -45,15 +59,34 @@ impl Region {
     /// columns are kept, if they are given.
     pub fn of(plan: &LogicalPlan, used: Option<&HashSet<usize>>) -> Option<Self> {
         let LogicalPlan::Join(_) = plan else { return None };
-        let mut region = Self::default();
-        let outputs = region.add(plan).ok()?.into_iter().enumerate();
-        region.outputs = outputs.filter(|(index, _)| used.is_none_or(|used| used.contains(index))).collect();
-        (region.inputs.len() > 1).then_some(region)
+        let taken_apart = |keeps_outer_joins: bool| {
+            let mut region = Self { keeps_outer_joins, ..Self::default() };
+            let outputs = region.add(plan).ok()?.into_iter().enumerate();
+            region.outputs = outputs.filter(|(index, _)| used.is_none_or(|used| used.contains(index))).collect();
+            (region.inputs.len() > 1).then_some(region)
+        };
+        let region = taken_apart(false)?;
+        if region.has_key_of_attached_input() { taken_apart(true) } else { Some(region) }
+    }
+
+    pub fn is_attached(&self, input: usize) -> bool {
+        self.attachments.iter().any(|attachment| attachment.input == input)
+    }
+
+    /// Such a key would have to be compared after the outer join has padded it with nulls.
+    fn has_key_of_attached_input(&self) -> bool {
+        let columns = || self.keys.iter().flat_map(|(left, right)| [left, right]).flat_map(Expr::column_refs);
+        self.attachments
+            .iter()
+            .any(|attachment| columns().any(|column| self.inputs[attachment.input].schema().has_column(column)))
     }
 
     /// Returns the input column behind each of `plan`'s.
     fn add(&mut self, plan: &LogicalPlan) -> Result<Vec<Column>> {
-        let is_movable = |join: &Join| is_movable_inner(join) || is_movable_semi(join);
+        let is_movable = |join: &Join| {
+            let is_outer = matches!(join.join_type, JoinType::Left | JoinType::Right);
+            is_movable_inner(join) || (is_movable_attachment(join) && !(is_outer && self.keeps_outer_joins))
+        };
         if self.joins + 1 < MOST_RELATIONS && join_beneath(plan).is_some_and(is_movable) {
             self.take_apart(plan)
         } else {
@@ -66,7 +99,7 @@ impl Region {
         let first_input = self.inputs.len();
         match plan {
             LogicalPlan::Join(join) if join.join_type == JoinType::Inner => self.add_inner_join(join),
-            LogicalPlan::Join(join) => self.add_semi_join(join),
+            LogicalPlan::Join(join) => self.add_attachment(join),
             LogicalPlan::Filter(filter) => {
                 let columns = self.take_apart(&filter.input)?;
                 self.add_conditions(&filter.predicate, plan.schema(), &columns, first_input)?;
@@ -119,7 +152,9 @@ impl Region {
     fn add_inner_join(&mut self, join: &Join) -> Result<Vec<Column>> {
         let first_input = self.inputs.len();
         self.joins += 1;
-        let (left, right) = (self.add(&join.left)?, self.add(&join.right)?);
+        let left = self.add(&join.left)?;
+        let (first_right, right) = (self.inputs.len(), self.add(&join.right)?);
+        self.written.push([first_input..first_right, first_right..self.inputs.len()]);
         for (left_key, right_key) in &join.on {
             self.keys
                 .push((rename(left_key, join.left.schema(), &left)?, rename(right_key, join.right.schema(), &right)?));
@@ -129,15 +164,26 @@ impl Region {
         Ok(columns)
     }
 
-    fn add_semi_join(&mut self, join: &Join) -> Result<Vec<Column>> {
+    fn add_attachment(&mut self, join: &Join) -> Result<Vec<Column>> {
         self.joins += 1;
-        let SemiJoin { kept, searched, keys } = SemiJoin::of(join);
-        let (kept_columns, searched_columns) = (self.add(kept)?, self.add_input(searched)?);
-        let key = |(own, other): (&Expr, &Expr)| {
-            Ok((rename(own, kept.schema(), &kept_columns)?, rename(other, searched.schema(), &searched_columns)?))
+        let (first_input, keeps_left) =
+            (self.inputs.len(), matches!(join.join_type, JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti));
+        let (kept, other) = if keeps_left { (&join.left, &join.right) } else { (&join.right, &join.left) };
+        let kept_columns = self.add(kept)?;
+        let (input, other_columns) = (self.inputs.len(), self.add_input(other)?);
+        self.written.push([first_input..input, input..input + 1]);
+        let key = |(left, right): &(Expr, Expr)| {
+            let (own, others) = if keeps_left { (left, right) } else { (right, left) };
+            Ok((rename(own, kept.schema(), &kept_columns)?, rename(others, other.schema(), &other_columns)?))
         };
-        self.semi_joins.push(keys.into_iter().map(key).collect::<Result<_>>()?);
-        Ok(kept_columns)
+        let keys = join.on.iter().map(key).collect::<Result<_>>()?;
+        let both =
+            if keeps_left { [&kept_columns[..], &other_columns] } else { [&other_columns[..], &kept_columns] }.concat();
+        let filter =
+            join.filter.as_ref().map(|filter| rename(filter, &join.left.schema().join(join.right.schema())?, &both));
+        let join_type = if keeps_left { join.join_type } else { join.join_type.swap() };
+        self.attachments.push(Attachment { join_type, input, keys, filter: filter.transpose()? });
+        Ok(if join_type == JoinType::Left { both } else { kept_columns })
     }
 
     fn add_conditions(
@@ -180,74 +226,17 @@ fn is_movable_inner(join: &Join) -> bool {
     join.join_type == JoinType::Inner && join.filter.iter().all(is_movable) && has_movable_keys(join)
 }
 
-/// Whether `join` is a semi join on equal keys and nothing else, which are all of one input.
-fn is_movable_semi(join: &Join) -> bool {
-    if !matches!(join.join_type, JoinType::LeftSemi | JoinType::RightSemi)
-        || (join.filter.is_some() || join.on.is_empty() || join.null_aware)
-        || !has_movable_keys(join)
-    {
-        return false;
-    }
-    let SemiJoin { kept, keys, .. } = SemiJoin::of(join);
-    let columns = keys.iter().flat_map(|(own, _)| own.column_refs());
-    let places = columns.map(|column| kept.schema().maybe_index_of_column(column)).collect::<Option<Vec<_>>>();
-    places.is_some_and(|places| come_from_one_input(kept, places))
-}
-
-struct SemiJoin<'a> {
-    kept: &'a LogicalPlan,
-    searched: &'a LogicalPlan,
-    /// The kept side's first.
-    keys: Vec<(&'a Expr, &'a Expr)>,
-}
-
-impl<'a> SemiJoin<'a> {
-    fn of(join: &'a Join) -> Self {
-        let keys = join.on.iter();
-        match join.join_type {
-            JoinType::LeftSemi => Self {
-                kept: &join.left,
-                searched: &join.right,
-                keys: keys.map(|(left, right)| (left, right)).collect(),
-            },
-            _ => Self {
-                kept: &join.right,
-                searched: &join.left,
-                keys: keys.map(|(left, right)| (right, left)).collect(),
-            },
-        }
-    }
-}
-
-/// Whether no join that could be taken apart has `plan`'s columns at `places` on both of its sides.
-fn come_from_one_input(mut plan: &LogicalPlan, mut places: Vec<usize>) -> bool {
-    loop {
-        plan = match plan {
-            LogicalPlan::Filter(filter) => &filter.input,
-            LogicalPlan::SubqueryAlias(alias) => &alias.input,
-            LogicalPlan::Projection(Projection { expr, input, .. }) => {
-                let source = |&place: &usize| input.schema().maybe_index_of_column(picked(&expr[place])?);
-                let Some(sources) = places.iter().map(source).collect() else { return true };
-                places = sources;
-                input
-            }
-            LogicalPlan::Join(join) if matches!(join.join_type, JoinType::LeftSemi | JoinType::RightSemi) => {
-                SemiJoin::of(join).kept
-            }
-            LogicalPlan::Join(join) if join.join_type == JoinType::Inner => {
-                let left_columns = join.left.schema().fields().len();
-                if places.iter().all(|&place| place < left_columns) {
-                    &join.left
-                } else if places.iter().all(|&place| place >= left_columns) {
-                    places.iter_mut().for_each(|place| *place -= left_columns);
-                    &join.right
-                } else {
-                    return false;
-                }
-            }
-            _ => return true,
-        }
-    }
+/// Elsewhere its condition would meet other rows, so it must not be able to fail.
+fn is_movable_attachment(join: &Join) -> bool {
+    use JoinType::{Left, LeftAnti, LeftSemi, Right, RightAnti, RightSemi};
+    let is_safe = |filter: &Expr| {
+        Lineage::is_self_contained(filter)
+            && join.left.schema().join(join.right.schema()).is_ok_and(|both| !may_fail(filter, &both))
+    };
+    matches!(join.join_type, Left | Right | LeftSemi | RightSemi | LeftAnti | RightAnti)
+        && !(join.on.is_empty() || join.null_aware)
+        && join.filter.iter().all(is_safe)
+        && has_movable_keys(join)
 }
 
 fn has_movable_keys(join: &Join) -> bool {

@@ -28,6 +28,8 @@ use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::estimate::{Estimates, JoinEstimate};
+use super::scan_filters;
+use crate::options::NdvOptions;
 use crate::statistics::{EstimatedExec, Size};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -62,7 +64,9 @@ impl PhysicalOptimizerRule for SelectJoinsByEstimates {
         let selected =
             self.0.iter().try_fold(stated.data()?, |plan, rule| rule.optimize_with_context(plan, context))?;
         let Some(estimates) = estimates else { return Ok(selected) };
-        let mut joins = Vec::new();
+        let chooses_filters = NdvOptions::of(context.config_options()).filter_pushdown;
+        let (selected, mut joins) =
+            (if chooses_filters { scan_filters::choose(selected)? } else { selected }, Vec::new());
         let plan = unwrap(selected, None, &mut joins)?;
         Ok(if estimates == Estimates::Shown { EstimatedExec::with_joins(plan, joins) } else { plan })
     }

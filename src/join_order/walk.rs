@@ -11,12 +11,13 @@ use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunctio
 use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, TableScan};
 
 use super::estimate::Estimates;
-use super::graph::Graph;
+use super::having::share_of_groups;
 use super::implied::{drop_implied_conditions, with_implied_filters};
-use super::keys::{classes, keys};
+use super::keys::classes;
 use super::node::Node;
-use super::rebuild::{guessed_selectivity, rebuild};
+use super::rebuild::rebuild;
 use super::region::Region;
+use super::shares::{Matches, guessed_selectivity, selectivity};
 use crate::source::lineage::Lineage;
 use crate::statistics::{QueryStatistics, ScanStatistics};
 
@@ -102,10 +103,12 @@ impl<'a> Walk<'a> {
 
     fn visit_region(&self, mut region: Region, written: &LogicalPlan) -> Result<Rc<Node>> {
         drop_implied_conditions(&mut region);
-        let visit = |input: &LogicalPlan| {
-            with_implied_filters(self.visit(input.clone(), Demand { rows: true, columns: None })?, &region)
+        let visit = |(index, input): (usize, &LogicalPlan)| {
+            let input = self.visit(input.clone(), Demand { rows: true, columns: None })?;
+            // Filtering the far side of an outer join would pad the rows that it matched.
+            if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region) }
         };
-        let inputs = region.inputs.iter().map(visit).collect::<Result<_>>()?;
+        let inputs = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
         // A plan made from guesses is thrown away, so it need not be good.
         let will_be_used = || self.is_last || !self.statistics.has_missing();
         rebuild(&region, inputs, written.schema(), self.estimates, will_be_used)
@@ -145,9 +148,14 @@ impl<'a> Walk<'a> {
         let input = || node.inputs.first()?.rows;
         match &node.plan {
             LogicalPlan::Join(join) => self.join_rows(join, &node.inputs),
-            LogicalPlan::Filter(filter) => Some(
-                input()? * split_conjunction(&filter.predicate).into_iter().map(guessed_selectivity).product::<f64>(),
-            ),
+            LogicalPlan::Filter(filter) => {
+                let (mut tried, mut guessed): (Vec<_>, Vec<_>) = split_conjunction(&filter.predicate)
+                    .into_iter()
+                    .partition(|condition| Lineage::is_self_contained(condition));
+                let share = share_of_groups(&node.inputs[0], &tried);
+                guessed.extend(tried.drain(..).filter(|_| share.is_none()));
+                Some(input()? * share.unwrap_or(1.0) * guessed.into_iter().map(guessed_selectivity).product::<f64>())
+            }
             LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Some(1.0),
             LogicalPlan::Aggregate(aggregate) => {
                 node.inputs[0].distinct_rows(&grouping_set_to_exprlist(&aggregate.group_expr).ok()?)
@@ -167,28 +175,30 @@ impl<'a> Walk<'a> {
     fn join_rows(&self, join: &Join, inputs: &[Rc<Node>]) -> Option<f64> {
         let rows = [inputs[0].rows?, inputs[1].rows?];
         let classes = classes(join.on.iter().map(|(left, right)| [(0, left.clone()), (1, right.clone())]));
-        let selectivity: f64 = join.filter.iter().flat_map(split_conjunction).map(guessed_selectivity).product();
-        let inner = Graph::new(rows.to_vec(), keys(&classes, inputs), vec![(0b11, selectivity)]).rows(0b11);
-        // The rows of one side that find a match.
-        let matched = |side: usize| {
-            let other_keys: Vec<&Expr> =
-                join.on.iter().map(|(left, right)| if side == 0 { right } else { left }).collect();
-            Some((inner * inputs[1 - side].distinct_share(&other_keys)?).min(rows[side]))
+        let conditions = Vec::from_iter(join.filter.iter().flat_map(split_conjunction));
+        let reads = |side: usize| {
+            conditions
+                .iter()
+                .flat_map(|condition| condition.column_refs())
+                .any(|column| inputs[side].plan.schema().has_column(column))
         };
-        // Estimates are too rough to promise that an anti join leaves next to nothing.
-        let unmatched = |side: usize| Some((rows[side] - matched(side)?).max(0.1 * rows[side]));
-        match join.join_type {
-            JoinType::Inner => Some(inner),
-            JoinType::Left => Some(inner.max(rows[0])),
-            JoinType::Right => Some(inner.max(rows[1])),
-            JoinType::Full => Some(inner.max(rows[0]).max(rows[1])),
-            JoinType::LeftSemi => matched(0),
-            JoinType::RightSemi => matched(1),
-            JoinType::LeftAnti => unmatched(0),
-            JoinType::RightAnti => unmatched(1),
-            JoinType::LeftMark => Some(rows[0]),
-            JoinType::RightMark => Some(rows[1]),
-        }
+        let is_triable =
+            reads(0) && reads(1) && conditions.iter().all(|condition| Lineage::is_self_contained(condition));
+        let (selectivity, _) = selectivity(&conditions, if is_triable { 0b11 } else { 0 }, &classes, inputs);
+        let keeping = |side: usize, join_type: JoinType| {
+            let matches = match classes.is_empty() {
+                true => Matches { rows: rows[1 - side] * selectivity, any: (rows[1 - side] * selectivity).min(1.0) },
+                false => Matches::of(1 - side, &classes, selectivity, inputs),
+            };
+            rows[side] * matches.factor(join_type)
+        };
+        Some(match join.join_type {
+            JoinType::Full => keeping(0, JoinType::Left) + keeping(1, JoinType::LeftAnti),
+            JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => {
+                keeping(1, join.join_type.swap())
+            }
+            left => keeping(0, left),
+        })
     }
 }
 

@@ -45,6 +45,17 @@ pub(crate) fn non_null_keys(array: &dyn Array) -> Result<Vec<u64>> {
     })
 }
 
+/// A key for each row of `arrays` taken together, and which rows have no null in any. `None` means all.
+pub(crate) fn joint_keys(arrays: &[ArrayRef]) -> Result<(Vec<u64>, Option<NullBuffer>)> {
+    let Some((first, others)) = arrays.split_first() else { return Ok((Vec::new(), None)) };
+    let (mut joint, mut valid) = (keys(first)?, first.logical_nulls());
+    for array in others {
+        joint.iter_mut().zip(keys(array)?).for_each(|(joint, key)| *joint = combine(*joint, key));
+        valid = NullBuffer::union(valid.as_ref(), array.logical_nulls().as_ref());
+    }
+    Ok((joint, valid))
+}
+
 /// The rows that are not null and that pass `filter`. `None` means all.
 pub(super) fn counted_rows(values: &dyn Array, filter: Option<&BooleanArray>) -> Option<NullBuffer> {
     let passing = filter.map(|filter| {

@@ -11,6 +11,7 @@ mod distinct_groups;
 mod draw;
 mod footprint;
 mod frequency;
+mod key_frequencies;
 mod key_set;
 mod keys;
 mod merge;
@@ -31,8 +32,9 @@ pub(crate) use footprint::{Extent, Footprint};
 pub(crate) use frequency::Profile;
 #[cfg(feature = "cli")]
 pub(crate) use frequency::ProfileBuilder;
+pub(crate) use key_frequencies::{KeyFrequencies, MOST_REPRESENTATIVES, Occurrences, lot};
 pub(crate) use key_set::KeySet;
-pub(crate) use keys::non_null_keys;
+pub(crate) use keys::{joint_keys, non_null_keys};
 pub(crate) use repeats::{Comb, Repeats, Tooth};
 pub(crate) use rows::{Quota, RowSampler, Tally};
 pub use sample::Sample;

@@ -24,7 +24,7 @@ mod witness;
 
 pub(crate) use exchange::{CountedBlock, Received};
 pub(crate) use request::{ColumnReport, Report, Request, SampleSize, Settings};
-pub(crate) use rows::{RowSample, representative_rows, system_sample};
+pub(crate) use rows::{RowSample, SampledRows, representative_rows, system_sample};
 pub(crate) use sampling::Sampler;
 pub(crate) use target::Target;
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{concat_batches, take_record_batch};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use datafusion::arrow::compute::{concat_batches, take};
 use datafusion::common::Result;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -34,43 +34,70 @@ pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed
 }
 
 /// What rows are sampled for, which decides how many it takes.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum RowSample {
     /// Some tens of thousands.
     ForFilters,
+    /// As many, or all of a table of up to `whole_rows`.
+    ForKeys { whole_rows: u64 },
     /// Some hundreds.
     ForWidths,
 }
 
-/// All rows of a small table, or blocks from all over a large one.
+#[derive(Debug, Clone)]
+pub(crate) struct SampledRows {
+    /// Runs of neighbouring rows.
+    pub blocks: Vec<RecordBatch>,
+    /// Whether they are all of the table's.
+    pub is_whole: bool,
+}
+
+impl SampledRows {
+    pub fn len(&self) -> usize {
+        self.blocks.iter().map(RecordBatch::num_rows).sum()
+    }
+}
+
+/// All rows of a small table, or blocks from all over a large one. Which rows does not depend on `columns`.
 pub(crate) async fn representative_rows(
     table: &Table,
     columns: &[usize],
     purpose: RowSample,
     seed: u64,
-) -> Result<RecordBatch> {
-    let (small_table, count, rows) = match purpose {
-        RowSample::ForWidths => (1024.0, 8, 64.0),
-        RowSample::ForFilters if table.source.granule() == Granule::Row => (100_000.0, 512, 64.0),
+) -> Result<SampledRows> {
+    let (whole_rows, count, rows) = match (purpose, table.source.granule()) {
+        (RowSample::ForWidths, _) => (1024, 8, 64.0),
+        (RowSample::ForFilters, Granule::Row) => (100_000, 512, 64.0),
+        (RowSample::ForKeys { whole_rows }, Granule::Row) => (whole_rows, 512, 256.0),
         // A page is decompressed whole, so fewer and longer blocks are the cheaper way there.
-        RowSample::ForFilters => (100_000.0, 12, 4096.0),
+        (RowSample::ForFilters, _) => (100_000, 12, 4096.0),
+        (RowSample::ForKeys { whole_rows }, _) => (whole_rows, 16, 4096.0),
     };
-    let schema = Arc::new(table.schema.project(columns)?);
-    let Some(size) = table.source.size().filter(|size| size.rows > small_table) else {
-        let batches: Vec<_> = table.stream(columns.to_vec()).try_collect().await?;
-        return Ok(concat_batches(&schema, &batches)?);
+    let Some(size) = table.source.size().filter(|size| size.rows > whole_rows as f64) else {
+        return Ok(SampledRows { blocks: table.stream(columns.to_vec()).try_collect().await?, is_whole: true });
     };
-    let slot = size.units_for(rows);
+    let slot = size.units_for(f64::min(rows, size.rows / count as f64 / 2.0));
     let read = |range| table.source.read(range, columns, Alignment::Exact);
     let blocks =
         try_join_all(picker(table, size, slot, seed).pick(count).into_iter().map(|pick| read(pick.range))).await?;
-    off_runtime(move || {
-        // Every other row: neighbours say much the same, and `take` lets go of the pages.
-        let halved = blocks.iter().flat_map(|block| &block.batches).map(|batch| match batch.num_columns() {
-            0 => Ok(batch.clone()),
-            _ => take_record_batch(batch, &UInt32Array::from_iter_values((0..batch.num_rows() as u32).step_by(2))),
-        });
-        Ok(concat_batches(&schema, &halved.collect::<Result<Vec<_>, _>>()?)?)
-    })
-    .await
+    let schema = Arc::new(table.schema.project(columns)?);
+    let blocks =
+        off_runtime(move || blocks.iter().map(|block| copied(&concat_batches(&schema, &block.batches)?)).collect());
+    Ok(SampledRows { blocks: blocks.await?, is_whole: false })
+}
+
+/// The same rows, without the rest of the pages or batches that they came from.
+fn copied(batch: &RecordBatch) -> Result<RecordBatch> {
+    let copy = |column: &ArrayRef| -> Result<ArrayRef> {
+        Ok(match column.as_string_view_opt() {
+            Some(text) => Arc::new(text.gc()),
+            None => take(column, &UInt32Array::from_iter_values(0..column.len() as u32), None)?,
+        })
+    };
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(
+        batch.schema(),
+        batch.columns().iter().map(copy).collect::<Result<_>>()?,
+        &options,
+    )?)
 }

@@ -6,7 +6,9 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 
 use crate::secrets::redact_error;
-use crate::statistics::{ColumnNdv, Statement, analyze_plan, analyze_table, find_named, sql_dialect};
+use crate::statistics::{
+    ColumnNdv, Statement, analyze_plan, analyze_table, find_named, respect_explicit_pushdown, sql_dialect,
+};
 
 /// Statistics for a session from [`session_context`](crate::session_context) or
 /// [`with_ndv`](crate::NdvBuilderExt::with_ndv).
@@ -49,6 +51,7 @@ impl NdvContextExt for SessionContext {
 
     fn ndv_sql<'a>(&'a self, sql: &'a str) -> BoxFuture<'a, Result<DataFrame>> {
         let dialect = sql_dialect(self.state_ref().read().config_options());
+        respect_explicit_pushdown(sql, self);
         let frame = match Statement::parse(sql, dialect.as_ref()) {
             Some(statement) => async move { self.read_batch(statement?.run(&self.state()).await?) }.boxed(),
             None => self.sql(sql).boxed(),

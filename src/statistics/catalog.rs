@@ -16,8 +16,10 @@ use url::Position;
 
 use super::bounded::Bounded;
 use super::entry::Entry;
+use super::question::{Answer, Question};
 use super::store::{Store, file_name};
 use crate::options::NdvOptions;
+use crate::sampler::{RowSample, SampledRows};
 use crate::secrets::redact;
 
 const MOST_TABLES: usize = 4096;
@@ -25,6 +27,7 @@ const MOST_TABLES: usize = 4096;
 const MOST_VERSIONS_PER_TABLE: usize = 32;
 const MOST_PROBES_PER_VERSION: usize = 4096;
 const MOST_SAMPLED_BYTES: usize = 64 << 20;
+const MOST_ANSWER_BYTES: usize = 192 << 20;
 
 /// A number that this process never gives out twice.
 fn unique_number() -> u64 {
@@ -77,7 +80,9 @@ impl TableKey {
 pub(crate) struct Catalog {
     tables: Mutex<Bounded<TableKey, Arc<TableStatistics>>>,
     /// Rows to try filters on, by [`CachedProbes::id`] and the columns. They are never stored.
-    pub(super) sampled_rows: Mutex<Bounded<(u64, Vec<usize>), RecordBatch>>,
+    pub(super) sampled_rows: Mutex<Bounded<(u64, Vec<usize>, RowSample), SampledRows>>,
+    /// By [`CachedProbes::id`] and the question. They are never stored either.
+    pub(super) answers: Mutex<Bounded<(u64, Question), Answer>>,
 }
 
 impl Default for Catalog {
@@ -85,6 +90,7 @@ impl Default for Catalog {
         Self {
             tables: Mutex::new(Bounded::new(MOST_TABLES)),
             sampled_rows: Mutex::new(Bounded::new(MOST_SAMPLED_BYTES)),
+            answers: Mutex::new(Bounded::new(MOST_ANSWER_BYTES)),
         }
     }
 }

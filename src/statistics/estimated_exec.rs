@@ -12,6 +12,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdownPhase};
+use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
@@ -143,6 +144,15 @@ impl ExecutionPlan for EstimatedExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         self.input.execute(partition, context)
+    }
+
+    /// Puts the real rows beside the estimate in `EXPLAIN ANALYZE`.
+    fn metrics(&self) -> Option<MetricsSet> {
+        let (all, mut rows) = (self.size().and(self.input.metrics())?, MetricsSet::new());
+        all.iter()
+            .filter(|metric| matches!(metric.value(), MetricValue::OutputRows(_)))
+            .for_each(|metric| rows.push(Arc::clone(metric)));
+        Some(rows)
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {

@@ -4,6 +4,7 @@
 //! describes the table. [`QueryStatistics`] is what one query knows of the rows that it scans.
 
 mod analyze;
+mod answer;
 mod bounded;
 mod catalog;
 mod entry;
@@ -12,6 +13,7 @@ mod planned_scan;
 mod probe;
 mod provider;
 mod query;
+mod question;
 mod scan;
 mod show;
 mod statement;
@@ -24,8 +26,9 @@ pub(crate) use catalog::{Catalog, StatisticsSession};
 pub(crate) use estimated_exec::{EstimatedExec, Size};
 pub(crate) use provider::NdvStatisticsProvider;
 pub(crate) use query::QueryStatistics;
+pub(crate) use question::{Having, SampledValues, numbered};
 pub(crate) use scan::{Domain, ScanStatistics, width_by_type};
 pub(crate) use show::{NdvStatsFunction, find_named};
-pub(crate) use statement::{Statement, sql_dialect};
+pub(crate) use statement::{Statement, respect_explicit_pushdown, sql_dialect};
 #[cfg(feature = "ballista")]
 pub(crate) use {show::NdvStats, version::scanned_tables};

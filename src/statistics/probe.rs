@@ -1,8 +1,10 @@
 //! Questions that are answered by trying them on sampled rows.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
+use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::Expr;
@@ -11,7 +13,7 @@ use datafusion::physical_plan::filter::batch_filter;
 
 use super::catalog::StatisticsSession;
 use crate::profile::non_null_keys;
-use crate::sampler::{RowSample, representative_rows};
+use crate::sampler::{RowSample, SampledRows, representative_rows};
 use crate::source::Table;
 use crate::source::open::Access;
 use crate::threads::off_runtime;
@@ -31,18 +33,44 @@ pub(super) struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    async fn rows(&self, columns: Vec<usize>) -> Result<RecordBatch> {
-        let (key, cache) = ((self.cache_id, columns), &self.context.catalog.sampled_rows);
+    async fn rows(&self, columns: Vec<usize>, purpose: RowSample) -> Result<SampledRows> {
+        // A small table is read whole for any purpose.
+        let is_small = self.table.rows().is_some_and(|rows| rows <= 100_000.0) && purpose != RowSample::ForWidths;
+        let is_whole = !matches!(purpose, RowSample::ForKeys { whole_rows } if whole_rows < 100_000);
+        let purpose = if is_small && is_whole { RowSample::ForFilters } else { purpose };
+        let (key, cache) = ((self.cache_id, columns, purpose), &self.context.catalog.sampled_rows);
         if let Some(rows) = cache.lock().get(&key) {
             return Ok(rows);
         }
-        let rows = representative_rows(self.table, &key.1, RowSample::ForFilters, self.context.options.seed).await?;
-        cache.lock().insert(key, rows.clone(), rows.get_array_memory_size() + 256);
+        let rows = representative_rows(self.table, &key.1, purpose, self.context.options.seed).await?;
+        let bytes: usize = rows.blocks.iter().map(RecordBatch::get_array_memory_size).sum();
+        cache.lock().insert(key, rows.clone(), bytes + 256);
         Ok(rows)
     }
 
+    /// Rows from the row groups that can match show a narrow range that even sampling would miss.
+    /// Also returns those row groups' share of the rows.
+    pub async fn rows_that_may_pass(
+        &self,
+        filters: &[Expr],
+        columns: Vec<usize>,
+        purpose: RowSample,
+    ) -> Result<(SampledRows, f64)> {
+        let (StatisticsSession { session, options, .. }, whole) =
+            (self.context, DFSchema::try_from(self.table.schema.clone())?);
+        let filter = conjunction(filters.to_vec()).filter(|_| self.table.can_prune());
+        if let Some(filter) = filter.and_then(|all| session.create_physical_expr(all, &whole).ok()) {
+            let pruned = self.access.open(&session.task_ctx(), Some(&filter), 0).await?;
+            if pruned.rows() < self.table.rows() {
+                let share = pruned.rows().unwrap_or(0.0) / self.table.rows().unwrap_or(1.0);
+                return Ok((representative_rows(&pruned, &columns, purpose, options.seed).await?, share));
+            }
+        }
+        Ok((self.rows(columns, purpose).await?, 1.0))
+    }
+
     /// The table's columns that `exprs` read, in its order.
-    fn columns_of<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Vec<usize> {
+    pub fn columns_of<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Vec<usize> {
         let columns = exprs.into_iter().flat_map(Expr::column_refs);
         Vec::from_iter(
             columns.filter_map(|column| self.table.schema.index_of(&column.name).ok()).collect::<BTreeSet<_>>(),
@@ -58,6 +86,7 @@ impl Probe<'_> {
             return Ok(Some(VIEW_BYTES + bytes));
         }
         let rows = representative_rows(self.table, &columns, RowSample::ForWidths, self.context.options.seed).await?;
+        let rows = concat_batches(&Arc::new(self.table.schema.project(&columns)?), &rows.blocks)?;
         let compiled = self.context.session.create_physical_expr(expr.clone(), &DFSchema::try_from(rows.schema())?);
         let measured = off_runtime(move || mean_bytes(&compiled?.evaluate(&rows)?.into_array(rows.num_rows())?));
         Ok(measured.await.ok())
@@ -71,44 +100,24 @@ impl Probe<'_> {
         if let Some(range) = self.table.key_range(column) {
             return Ok(Some(range));
         }
-        let keys = non_null_keys(self.rows(vec![column]).await?.column(0))?;
-        let values = || keys.iter().map(|&key| key as i64);
+        let rows = self.rows(vec![column], RowSample::ForFilters).await?;
+        let keys = rows.blocks.iter().map(|block| non_null_keys(block.column(0))).collect::<Result<Vec<_>, _>>()?;
+        let values = || keys.iter().flatten().map(|&key| key as i64);
         Ok(values().min().zip(values().max()))
     }
 
     /// A filter that fails on the sample gets a guess. Whether it fails is for the query to find.
     pub async fn selectivity(&self, filters: &[Expr]) -> Result<f64> {
-        let (columns, StatisticsSession { session, options, .. }) = (self.columns_of(filters), self.context);
-        let whole = DFSchema::try_from(self.table.schema.clone())?;
-        // Rows from the row groups that can match show a narrow range that even sampling would miss.
-        let mut pruned = None;
-        if let Some(filter) = conjunction(filters.to_vec())
-            .filter(|_| self.table.can_prune())
-            .and_then(|all| session.create_physical_expr(all, &whole).ok())
-        {
-            pruned = Some(self.access.open(&session.task_ctx(), Some(&filter), 0).await?)
-                .filter(|pruned| pruned.rows() < self.table.rows());
-        }
-        let (rows, share) = match &pruned {
-            Some(pruned) => (
-                representative_rows(pruned, &columns, RowSample::ForFilters, options.seed).await?,
-                pruned.rows().unwrap_or(0.0) / self.table.rows().unwrap_or(1.0),
-            ),
-            None => (self.rows(columns).await?, 1.0),
+        let (columns, session) = (self.columns_of(filters), self.context.session);
+        let narrow = DFSchema::try_from(self.table.schema.project(&columns)?)?;
+        let compiled = filters.iter().map(|filter| session.create_physical_expr(filter.clone(), &narrow));
+        let Ok(compiled) = compiled.collect::<Result<Vec<_>>>() else { return Ok(UNKNOWN_SELECTIVITY) };
+        let (rows, share) = self.rows_that_may_pass(filters, columns, RowSample::ForFilters).await?;
+        let tried = rows.len().max(1) as f64;
+        let pass = move |block: RecordBatch| {
+            Ok(compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter))?.num_rows())
         };
-        let narrow = DFSchema::try_from(rows.schema())?;
-        let Ok(compiled) = filters
-            .iter()
-            .map(|filter| session.create_physical_expr(filter.clone(), &narrow))
-            .collect::<Result<Vec<_>>>()
-        else {
-            return Ok(UNKNOWN_SELECTIVITY);
-        };
-        let tried = rows.num_rows().max(1) as f64;
-        let passing = off_runtime(move || {
-            Ok(compiled.iter().try_fold(rows, |rows, filter| batch_filter(&rows, filter))?.num_rows())
-        })
-        .await;
+        let passing = off_runtime(move || rows.blocks.into_iter().map(pass).sum::<Result<usize>>()).await;
         // That no sampled row passes does not show that none does.
         Ok(passing.map_or(UNKNOWN_SELECTIVITY, |passing| share * (passing as f64).max(0.5) / tried))
     }

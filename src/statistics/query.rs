@@ -59,8 +59,14 @@ impl QueryStatistics {
             let Inspected { provider, table, snapshot, extent, listed } = inspected.next()??;
             let rows = (Arc::as_ptr(&table).addr(), snapshot.version.clone(), extent);
             let statistics = shared.entry(rows).or_insert_with(|| {
-                let statistics =
-                    Arc::new(ScanStatistics::new(provider.schema(), table, snapshot, extent, auto_analyze));
+                let statistics = Arc::new(ScanStatistics::new(
+                    provider.schema(),
+                    table,
+                    snapshot,
+                    extent,
+                    Arc::clone(&context.catalog),
+                    auto_analyze,
+                ));
                 scans.push(Arc::clone(&statistics));
                 statistics
             });

@@ -1,6 +1,6 @@
 //! The statistics of the rows that a scan reads, and sampling those that are missing.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
@@ -10,11 +10,13 @@ use futures::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::analyze::{entries, names, request};
-use super::catalog::{CachedProbes, StatisticsSession, TableStatistics};
+use super::catalog::{CachedProbes, Catalog, StatisticsSession, TableStatistics};
 use super::entry::Entry;
 use super::estimated_exec::Published;
 use super::probe::{Probe, UNKNOWN_SELECTIVITY};
+use super::question::{Answer, Having, Question, SampledValues};
 use super::version::Snapshot;
+use crate::profile::KeyFrequencies;
 use crate::sampler::SampleSize;
 use crate::source::Table;
 use crate::source::open::Access;
@@ -54,12 +56,13 @@ struct MissingStatistics {
     key_ranges: BTreeSet<usize>,
     filters: Vec<Vec<Expr>>,
     widths: Vec<Expr>,
+    questions: Vec<Question>,
 }
 
 impl MissingStatistics {
     fn is_empty(&self) -> bool {
         let has_no_probes = self.key_ranges.is_empty() && self.filters.is_empty() && self.widths.is_empty();
-        !self.rows && self.groups.is_empty() && has_no_probes
+        !self.rows && self.groups.is_empty() && self.questions.is_empty() && has_no_probes
     }
 }
 
@@ -71,6 +74,9 @@ pub(crate) struct ScanStatistics {
     access: Option<Access>,
     extent: Extent,
     probes: Arc<CachedProbes>,
+    catalog: Arc<Catalog>,
+    /// Those that this query has had, which the catalog may since have forgotten.
+    answers: Mutex<HashMap<Question, Answer>>,
     auto_analyze: bool,
     missing: Mutex<MissingStatistics>,
 }
@@ -81,10 +87,22 @@ impl ScanStatistics {
         table: Arc<TableStatistics>,
         Snapshot { version, access }: Snapshot,
         extent: Extent,
+        catalog: Arc<Catalog>,
         auto_analyze: bool,
     ) -> Self {
         let probes = table.probes(&version);
-        Self { schema, table, version, access, extent, probes, auto_analyze, missing: Mutex::default() }
+        Self {
+            schema,
+            table,
+            version,
+            access,
+            extent,
+            probes,
+            catalog,
+            answers: Mutex::default(),
+            auto_analyze,
+            missing: Mutex::default(),
+        }
     }
 
     /// Records a request, unless the table cannot be sampled cheaply. Returns whether it can.
@@ -174,6 +192,47 @@ impl ScanStatistics {
         fixed_width(data_type).or_else(measured).unwrap_or_else(|| width_by_type(data_type))
     }
 
+    fn known_answer(&self, question: &Question) -> Option<Answer> {
+        let own = self.answers.lock().get(question).cloned();
+        own.or_else(|| self.catalog.answers.lock().get(&(self.probes.id, question.clone())))
+    }
+
+    fn ask(&self, question: Question) -> Answer {
+        self.known_answer(&question).unwrap_or_else(|| {
+            self.request(|missing| {
+                missing.questions.extend((!missing.questions.contains(&question)).then_some(question))
+            });
+            Answer::Unknown
+        })
+    }
+
+    /// Of the key that `exprs` make, among the rows that pass `filters`. Also returns a number that
+    /// is the same for all frequencies from one sample.
+    pub fn frequencies(&self, filters: &[Expr], exprs: Vec<Expr>) -> Option<(Arc<KeyFrequencies>, u64)> {
+        // Without leave to analyse, keys are looked at only if someone once did.
+        let is_allowed = |expr: &Expr| {
+            expr.column_refs().iter().all(|column| self.table.was_analysed(std::slice::from_ref(&column.name)))
+        };
+        match (self.auto_analyze || exprs.iter().all(is_allowed))
+            .then(|| self.ask(Question::Frequencies { filters: filters.to_vec(), exprs }))?
+        {
+            Answer::Frequencies(frequencies) => Some((frequencies, self.probes.id)),
+            _ => None,
+        }
+    }
+
+    /// `exprs` for some of the rows that pass `filters`. With a `key`, every table gives the rows of the same keys.
+    pub fn values(&self, filters: &[Expr], key: Vec<Expr>, exprs: Vec<Expr>) -> Option<Arc<SampledValues>> {
+        match self.ask(Question::Values { filters: filters.to_vec(), key, exprs }) {
+            Answer::Values(values) => Some(values),
+            _ => None,
+        }
+    }
+
+    pub fn share_of_groups(&self, having: Having) -> Option<f64> {
+        if let Answer::Share(share) = self.ask(Question::Having(having)) { Some(share) } else { None }
+    }
+
     /// The error names the table and not the cause, which may quote a row that the query never reads.
     pub(super) async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
         let missing = std::mem::take(&mut *self.missing.lock());
@@ -202,6 +261,7 @@ impl ScanStatistics {
         missing.key_ranges.retain(|column| !self.probes.key_ranges.lock().contains_key(column));
         missing.filters.retain(|filters| self.probes.selectivities.lock().get(filters).is_none());
         missing.widths.retain(|expr| self.probes.widths.lock().get(expr).is_none());
+        missing.questions.retain(|question| self.known_answer(question).is_none());
         missing
     }
 
@@ -213,12 +273,21 @@ impl ScanStatistics {
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
         self.probes.rows.lock().get_or_insert(rows);
         let probe = Probe { table: &table, access, cache_id: self.probes.id, context };
-        let ((), key_ranges, selectivities, widths) = futures::try_join!(
+        let ((), key_ranges, selectivities, widths, answers) = futures::try_join!(
             self.sample_groups(&table, &groups, context),
             try_join_all(missing.key_ranges.iter().map(|&column| probe.key_range(column))),
             try_join_all(missing.filters.iter().map(|filters| probe.selectivity(filters))),
             try_join_all(missing.widths.iter().map(|expr| probe.width(expr))),
+            try_join_all(missing.questions.iter().map(|question| probe.answer(question))),
         )?;
+        for (question, answer) in missing.questions.into_iter().zip(answers) {
+            self.catalog.answers.lock().insert(
+                (self.probes.id, question.clone()),
+                answer.clone(),
+                answer.allocated_bytes(),
+            );
+            self.answers.lock().insert(question, answer);
+        }
         self.probes.key_ranges.lock().extend(missing.key_ranges.into_iter().zip(key_ranges));
         for (filters, selectivity) in missing.filters.into_iter().zip(selectivities) {
             self.probes.selectivities.lock().insert(filters, selectivity, 1);

@@ -5,6 +5,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::config::ConfigOptions;
+use datafusion::prelude::SessionContext;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{Ident, ObjectName};
 use datafusion::sql::sqlparser::dialect::{Dialect, GenericDialect, dialect_from_str};
@@ -14,10 +15,29 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::analyze::analyze_table;
 use super::show::{find_table, statistics_of};
+use crate::options::NdvOptions;
 
 /// The dialect that the session parses SQL in.
 pub(crate) fn sql_dialect(config: &ConfigOptions) -> Box<dyn Dialect> {
     dialect_from_str(config.sql_parser.dialect).unwrap_or_else(|| Box::new(GenericDialect))
+}
+
+/// DataFusion cannot tell a setting that was made from its default. So where we see the statement
+/// that sets `pushdown_filters`, we stop choosing for it.
+pub(crate) fn respect_explicit_pushdown(sql: &str, context: &SessionContext) {
+    let mut words = sql.split(|letter: char| letter.is_whitespace() || letter == '=').filter(|word| !word.is_empty());
+    let (verb, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    if verb.eq_ignore_ascii_case("set") && key.eq_ignore_ascii_case("datafusion.execution.parquet.pushdown_filters") {
+        let state = context.state_ref();
+        let mut state = state.write();
+        state
+            .config_mut()
+            .options_mut()
+            .extensions
+            .get_mut::<NdvOptions>()
+            .into_iter()
+            .for_each(|options| options.filter_pushdown = false);
+    }
 }
 
 #[derive(Debug, PartialEq)]

@@ -33,7 +33,7 @@ use super::{input, stores, terminal};
 use crate::options::NdvOptions;
 use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
-use crate::statistics::{Statement, sql_dialect};
+use crate::statistics::{Statement, respect_explicit_pushdown, sql_dialect};
 use script::Splitter;
 use text_tables::TextTables;
 
@@ -73,7 +73,9 @@ impl Shell {
             .with_config(arguments.config()?)
             .with_runtime_env(Arc::clone(&runtime))
             .with_default_features();
-        let context = SessionContext::from(builder.with_ndv(NdvOptions::default()).build());
+        let filter_pushdown = std::env::var_os("DATAFUSION_EXECUTION_PARQUET_PUSHDOWN_FILTERS").is_none();
+        let context =
+            SessionContext::from(builder.with_ndv(NdvOptions { filter_pushdown, ..NdvOptions::default() }).build());
         #[cfg(feature = "ballista")]
         let context = match &arguments.cluster {
             Some(url) => crate::distributed::connect(url, context.state()).await?,
@@ -129,6 +131,7 @@ impl Shell {
         {
             log::warn!("ndv.catalog: {}", terminal::message(&error));
         }
+        respect_explicit_pushdown(sql, &self.context);
         let Some(statement) = Statement::parse(sql, self.dialect().as_ref()) else {
             return exec_from_commands(&self.context, vec![sql.to_string()], &self.print).await;
         };

@@ -1,0 +1,80 @@
+//! Choosing the Parquet scans whose filters, and whose joins' dynamic filters, run inside the decoder.
+//!
+//! That spares decoding the other columns of the rows that fail, but costs a pass of its own. It pays
+//! where few rows are left once the joins that the scan probes have had their say.
+
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, Result};
+use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::fallible::physical_may_fail;
+use crate::statistics::EstimatedExec;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// The most rows that may be left, and the fewest that make a scan worth the thought.
+const MOST_KEPT: f64 = 0.02;
+const FEWEST_ROWS: f64 = 200_000.0;
+
+/// What is known above a node, on the way down to the scan that feeds it.
+#[derive(Clone, Copy, Default)]
+struct Above {
+    /// The estimate that stands just above.
+    rows: Option<f64>,
+    /// The share of its rows that joins keep.
+    kept: Option<f64>,
+}
+
+/// `plan` still holds its estimates, and has had its build sides chosen.
+pub(super) fn choose(plan: Plan) -> Result<Plan> {
+    visit(plan, Above::default())
+}
+
+fn estimated_rows(plan: &Plan) -> Option<f64> {
+    Some(plan.downcast_ref::<EstimatedExec>()?.size()?.rows.max(1) as f64)
+}
+
+#[recursive::recursive]
+fn visit(plan: Plan, above: Above) -> Result<Plan> {
+    if let Some(files) = plan.downcast_ref::<DataSourceExec>().and_then(|scan| scan.data_source().downcast_ref()) {
+        return Ok(filtering_inside(files, above).unwrap_or(plan));
+    }
+    let mut below = vec![Above::default(); plan.children().len()];
+    if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+        // A partitioned join's filter first has to hash each row to its partition.
+        let filters_probe = matches!(join.join_type(), JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi)
+            && *join.partition_mode() == PartitionMode::CollectLeft;
+        if let Some((rows, probed)) = above.rows.zip(estimated_rows(join.right())).filter(|_| filters_probe) {
+            let kept = (rows / probed).min(1.0);
+            below[1] = Above { rows: None, kept: Some(above.kept.unwrap_or(1.0) * kept) };
+        }
+    } else if plan.is::<EstimatedExec>() {
+        below[0] = Above { rows: estimated_rows(&plan).or(above.rows), ..above };
+    } else if plan.is::<ProjectionExec>()
+        // The decoder would split a condition from its guard.
+        || plan.downcast_ref::<FilterExec>().is_some_and(|filter| !physical_may_fail(filter.predicate(), &filter.input().schema()))
+    {
+        below[0] = above;
+    }
+    let inputs = plan.children().into_iter().zip(below).map(|(input, above)| visit(Arc::clone(input), above));
+    let inputs = inputs.collect::<Result<_>>()?;
+    replace_children_if_necessary(plan, inputs)
+}
+
+fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
+    let parquet = files.file_source.downcast_ref::<ParquetSource>()?;
+    let rows = *files.statistics().num_rows.get_value()? as f64;
+    let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
+    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && files.projected_schema().ok()?.fields().len() >= 3;
+    pays.then(|| {
+        let source = Arc::new(parquet.clone().with_pushdown_filters(true));
+        DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan
+    })
+}

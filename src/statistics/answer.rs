@@ -1,0 +1,170 @@
+//! Answering the planner's questions about keys, pairs of rows and groups.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::compute::{interleave, interleave_record_batch};
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::common::{DFSchema, Result};
+use datafusion::datasource::{MemTable, provider_as_source};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit, when};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::collect;
+use datafusion::physical_plan::filter::batch_filter;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+
+use super::probe::Probe;
+use super::question::{Answer, Having, Question, SampledValues, numbered};
+use crate::profile::{KeyFrequencies, joint_keys};
+use crate::random::mix;
+use crate::sampler::{RowSample, SampledRows};
+use crate::threads::off_runtime;
+
+/// The rows of a table that pairs are made of, and that groups are computed from.
+const PAIRED_ROWS: usize = 4096;
+const GROUPED_ROWS: usize = 32_768;
+
+/// Sampled rows that pass some filters, and expressions that have been planned for them.
+struct Passing {
+    rows: SampledRows,
+    exprs: Vec<Arc<dyn PhysicalExpr>>,
+}
+
+fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    exprs.iter().map(|expr| expr.evaluate(batch)?.into_array(batch.num_rows())).collect()
+}
+
+impl Passing {
+    fn frequencies(&self, keys: usize) -> Result<KeyFrequencies> {
+        let of_block = |block: &RecordBatch| -> Result<Vec<u64>> {
+            Ok(match joint_keys(&evaluate(&self.exprs[..keys], block)?)? {
+                (keys, Some(valid)) => valid.valid_indices().map(|row| keys[row]).collect(),
+                (keys, None) => keys,
+            })
+        };
+        let blocks = self.rows.blocks.iter().map(of_block).collect::<Result<Vec<_>>>()?;
+        Ok(KeyFrequencies::new(&blocks, self.rows.len(), self.rows.is_whole))
+    }
+
+    /// Up to `count` rows as their hash, block and place, in order of the hash. It is of the first
+    /// `keys` expressions or, without any, of the row's place.
+    fn first_by_hash(&self, keys: usize, count: usize) -> Result<Vec<(u64, usize, usize)>> {
+        let mut rows = Vec::new();
+        for (number, block) in self.rows.blocks.iter().enumerate() {
+            let (joint, valid) = joint_keys(&evaluate(&self.exprs[..keys], block)?)?;
+            let hash = |row: usize| mix(!joint.get(row).copied().unwrap_or((number as u64) << 32 | row as u64));
+            let places = (0..block.num_rows()).filter(|&row| valid.as_ref().is_none_or(|valid| valid.is_valid(row)));
+            rows.extend(places.map(|row| (hash(row), number, row)));
+        }
+        if rows.len() > count {
+            let next = rows.select_nth_unstable(count).1.0;
+            rows.truncate(count);
+            // A key that is cut short is left out, unless it is the only one.
+            if rows.iter().any(|row| row.0 < next) {
+                rows.retain(|row| row.0 < next);
+            }
+        }
+        rows.sort_unstable();
+        Ok(rows)
+    }
+
+    fn values(&self, keys: usize) -> Result<Option<SampledValues>> {
+        let first = self.first_by_hash(keys, PAIRED_ROWS)?;
+        if first.is_empty() {
+            return Ok(None);
+        }
+        let places = Vec::from_iter(first.iter().map(|row| (row.1, row.2)));
+        let blocks =
+            self.rows.blocks.iter().map(|block| evaluate(&self.exprs[keys..], block)).collect::<Result<Vec<_>>>()?;
+        let column = |place: usize| -> Result<(String, ArrayRef)> {
+            Ok((
+                numbered(place),
+                interleave(&Vec::from_iter(blocks.iter().map(|block| block[place].as_ref())), &places)?,
+            ))
+        };
+        let rows = RecordBatch::try_from_iter((0..self.exprs.len() - keys).map(column).collect::<Result<Vec<_>>>()?)?;
+        Ok(Some(SampledValues { rows, hashes: first.iter().map(|row| row.0).filter(|_| keys > 0).collect() }))
+    }
+
+    /// All the rows of some groups. `None` unless the sample holds its groups whole.
+    fn whole_groups(&self) -> Result<Option<RecordBatch>> {
+        if !self.rows.is_whole {
+            let groups = self.frequencies(self.exprs.len())?;
+            let rows_each = groups.non_null_rows / groups.distinct().max(1) as f64;
+            let is_confined = groups.is_clustered && groups.heavy_values == 0.0;
+            if !is_confined || rows_each < 1.5 || groups.distinct() < 20 * groups.blocks {
+                return Ok(None);
+            }
+        }
+        let first = self.first_by_hash(self.exprs.len(), GROUPED_ROWS)?;
+        let places = Vec::from_iter(first.iter().map(|row| (row.1, row.2)));
+        let is_telling =
+            !places.is_empty() && (places.len() == self.rows.len() || first.chunk_by(|a, b| a.0 == b.0).count() >= 50);
+        Ok(is_telling.then(|| interleave_record_batch(&Vec::from_iter(&self.rows.blocks), &places)).transpose()?)
+    }
+}
+
+impl Probe<'_> {
+    /// Only a failure to read is an error. Whether an expression fails is for the query to find.
+    pub async fn answer(&self, question: &Question) -> Result<Answer> {
+        let answer = match question {
+            Question::Frequencies { filters, exprs } => {
+                let Some(passing) = self.passing(filters, exprs, &[]).await? else { return Ok(Answer::Unknown) };
+                let frequencies = off_runtime(move || passing.frequencies(passing.exprs.len())).await;
+                frequencies.ok().filter(|frequencies| frequencies.rows > 0.0).map(Arc::new).map(Answer::Frequencies)
+            }
+            Question::Values { filters, key, exprs } => {
+                let (keys, exprs) = (key.len(), [&key[..], exprs].concat());
+                let Some(passing) = self.passing(filters, &exprs, &[]).await? else { return Ok(Answer::Unknown) };
+                off_runtime(move || passing.values(keys)).await.ok().flatten().map(Arc::new).map(Answer::Values)
+            }
+            Question::Having(having) => {
+                let Some(passing) = self.passing(&having.filters, &having.groups, &having.aggregates).await? else {
+                    return Ok(Answer::Unknown);
+                };
+                let Ok(Some(rows)) = off_runtime(move || passing.whole_groups()).await else {
+                    return Ok(Answer::Unknown);
+                };
+                self.share_of_groups(having, rows).await.ok().map(Answer::Share)
+            }
+        };
+        Ok(answer.unwrap_or(Answer::Unknown))
+    }
+
+    /// The rows also hold the columns of `others`. `None` if an expression fails.
+    async fn passing(&self, filters: &[Expr], exprs: &[Expr], others: &[Expr]) -> Result<Option<Passing>> {
+        let columns = self.columns_of(filters.iter().chain(exprs).chain(others));
+        let schema = DFSchema::try_from(self.table.schema.project(&columns)?)?;
+        let compile = |exprs: &[Expr]| -> Result<Vec<_>> {
+            exprs.iter().map(|expr| self.context.session.create_physical_expr(expr.clone(), &schema)).collect()
+        };
+        let (Ok(compiled), Ok(exprs)) = (compile(filters), compile(exprs)) else { return Ok(None) };
+        let purpose = RowSample::ForKeys { whole_rows: self.context.options.budget() };
+        let (SampledRows { blocks, is_whole }, _) = self.rows_that_may_pass(filters, columns, purpose).await?;
+        let passing = move || {
+            let pass = |block: RecordBatch| compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter));
+            Ok(Passing {
+                rows: SampledRows { blocks: blocks.into_iter().map(pass).collect::<Result<_>>()?, is_whole },
+                exprs,
+            })
+        };
+        Ok(off_runtime(passing).await.ok())
+    }
+
+    async fn share_of_groups(&self, having: &Having, rows: RecordBatch) -> Result<f64> {
+        let named = |exprs: &[Expr], first: usize| {
+            Vec::from_iter(exprs.iter().zip(first..).map(|(expr, place)| expr.clone().alias(numbered(place))))
+        };
+        let source = provider_as_source(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?));
+        let (passes, one) = (having.condition.clone().is_true(), lit(1_i64));
+        let plan = LogicalPlanBuilder::scan("sample", source, None)?
+            .aggregate(named(&having.groups, 0), named(&having.aggregates, having.groups.len()))?
+            .project([when(passes, one).otherwise(lit(0_i64))?.alias("passes")])?
+            .build()?;
+        let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, self.context.session).await?;
+        let batches = collect(plan, self.context.session.task_ctx()).await?;
+        let verdicts = || batches.iter().flat_map(|batch| batch.column(0).as_primitive::<Int64Type>().values());
+        // That no sampled group passes does not show that none does.
+        Ok((verdicts().sum::<i64>() as f64).max(0.5) / verdicts().count().max(1) as f64)
+    }
+}

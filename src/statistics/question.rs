@@ -1,0 +1,66 @@
+//! What the planner can ask of a table's sampled rows, and the answers.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::logical_expr::Expr;
+
+use crate::profile::KeyFrequencies;
+
+/// Expressions name the table's bare columns.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) enum Question {
+    /// Of the key that `exprs` make, among the rows that pass `filters`.
+    Frequencies {
+        filters: Vec<Expr>,
+        exprs: Vec<Expr>,
+    },
+    /// `exprs` for some rows that pass `filters`: if there is a `key`, those that are first by its hash.
+    Values {
+        filters: Vec<Expr>,
+        key: Vec<Expr>,
+        exprs: Vec<Expr>,
+    },
+    Having(Having),
+}
+
+/// The share of groups that pass a condition.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Having {
+    pub filters: Vec<Expr>,
+    pub groups: Vec<Expr>,
+    pub aggregates: Vec<Expr>,
+    /// Over the groups and then the aggregates, as [`numbered`] names them.
+    pub condition: Expr,
+}
+
+/// The name of a computed column.
+pub(crate) fn numbered(place: usize) -> String {
+    format!("#{place}")
+}
+
+#[derive(Debug)]
+pub(crate) struct SampledValues {
+    pub rows: RecordBatch,
+    /// The hash of each row's key, in ascending order. Empty if no key was asked for.
+    pub hashes: Vec<u64>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Answer {
+    Frequencies(Arc<KeyFrequencies>),
+    Values(Arc<SampledValues>),
+    Share(f64),
+    /// The sample cannot tell, or an expression fails on it.
+    Unknown,
+}
+
+impl Answer {
+    pub fn allocated_bytes(&self) -> usize {
+        1024 + match self {
+            Self::Frequencies(frequencies) => frequencies.allocated_bytes(),
+            Self::Values(values) => values.rows.get_array_memory_size() + 8 * values.hashes.len(),
+            Self::Share(_) | Self::Unknown => 0,
+        }
+    }
+}
