@@ -186,7 +186,9 @@ impl Learned {
         self.weights.standardise(&mut features);
         let outputs = backend.forward(&self.weights.network, &features)?;
         let ndv = |output: usize| lakes::even_ndv(repeats, population_rows) * f64::from(outputs[output]).exp();
-        Ok((ndv(1), Some((ndv(0), ndv(2)))))
+        // Real lakes surprise the network more than synthetic ones do.
+        let widened = |end: usize| ndv(1) * (ndv(end) / ndv(1)).powf(1.25);
+        Ok((ndv(1), Some((widened(0), widened(2)))))
     }
 
     /// Scores `samples` as one batch.

@@ -98,6 +98,15 @@ impl Sample {
         profile.values_seen(1) as f64 / profile.total().max(1) as f64
     }
 
+    /// Whether blocks share values and yet hardly repeat their own, as those of shuffled snapshots of a
+    /// key do. Draws from one pool would repeat as often within a block as between two.
+    pub(crate) fn repeats_only_between_blocks(&self) -> bool {
+        self.arrangement.as_ref().is_some_and(|Arrangement { by_block, blocks, .. }| {
+            let (within, between) = (self.rows - by_block.total(), by_block.total() - by_block.distinct());
+            between >= 20 * blocks.len() as u64 && 10 * within * blocks.len() as u64 <= between
+        })
+    }
+
     /// Whether most values keep to under a third of the blocks, as they would to one file of many.
     pub(crate) fn is_confined_to_few_blocks(&self) -> bool {
         let blocks = self.arrangement.as_ref().map_or(0, |arrangement| arrangement.blocks.len() as u64);

@@ -51,6 +51,8 @@ pub(super) struct BlockReader {
 pub(super) struct Progress {
     pub units: u64,
     pub passing_rows: u64,
+    /// Blocks that were chosen for the file that they are in, and not by chance. They are the last round.
+    pub follow_ups: Vec<Pick>,
     witness: Mutex<Witness>,
 }
 
@@ -68,6 +70,9 @@ pub(super) const BLOCKS_AT_ONCE: usize = 16;
 impl BlockReader {
     /// The next planned round or, past the plan, as many blocks again as so far.
     fn next_round(&mut self) -> Vec<Pick> {
+        if !self.progress.follow_ups.is_empty() {
+            return self.progress.follow_ups.clone();
+        }
         let (taken, left) = (self.picker.taken(), self.picker.left());
         let planned = self.rounds.iter().find(|&&blocks| blocks > taken).map(|blocks| blocks - taken);
         self.picker.pick(planned.unwrap_or(if left < 2 * taken { left } else { taken }))

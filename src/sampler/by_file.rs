@@ -9,13 +9,18 @@ use datafusion::common::Result;
 
 use super::block_reader::{BlockKind, BlockReader};
 use super::column_counter::Estimated;
+use super::picker::{Pick, Picker};
 use crate::estimator::{Estimate, Estimator};
 use crate::profile::{Sample, Sharing};
 use crate::source::evidence::Evidence;
 
 const FEWEST_FILES: usize = 4;
+/// One block cannot tell values that recur all through a file from those that keep to a stretch of it.
+const TELLING_BLOCKS: u64 = 3;
+const MOST_FOLLOW_UPS: usize = 32;
 
 struct SampledFile {
+    slots: Range<u64>,
     /// Where in the table it lies, and its non-null rows.
     stretch: (Range<f64>, u64),
     bytes: f64,
@@ -27,6 +32,7 @@ pub(super) struct ByFile {
     sampled: Vec<SampledFile>,
     unsampled_bytes: f64,
     unsampled_files: f64,
+    /// Those that were picked by chance.
     blocks: f64,
 }
 
@@ -47,8 +53,8 @@ impl ByFile {
             return None;
         }
         let (files, picker) = (reader.slots.files(), &reader.picker);
-        let mut all =
-            Self { sampled: Vec::new(), unsampled_bytes: 0.0, unsampled_files: 0.0, blocks: picker.taken() as f64 };
+        let blocks = picker.taken() as f64 - reader.progress.follow_ups.len() as f64;
+        let mut all = Self { sampled: Vec::new(), unsampled_bytes: 0.0, unsampled_files: 0.0, blocks };
         for file in &files {
             let (mut rows, mut bytes) = (0, 0.0);
             for chunk in file.parts.iter().map(|&part| &evidence.chunks[part]) {
@@ -72,16 +78,22 @@ impl ByFile {
             {
                 Some(last) => {
                     last.stretch = (last.stretch.0.start..place.end, last.stretch.1 + rows);
-                    (last.bytes, last.last_block) = (last.bytes + bytes, last_block);
+                    (last.bytes, last.last_block, last.slots.end) = (last.bytes + bytes, last_block, file.slots.end);
                 }
-                None => all.sampled.push(SampledFile { stretch: (place, rows), bytes, last_block }),
+                None => all.sampled.push(SampledFile {
+                    slots: file.slots.clone(),
+                    stretch: (place, rows),
+                    bytes,
+                    last_block,
+                }),
             }
         }
         let is_whole = evidence.chunks.iter().all(|chunk| chunk.part.weight == 1.0);
         (is_whole && all.sampled.len() >= FEWEST_FILES).then_some(all)
     }
 
-    pub fn estimate(&self, column: &Estimated, estimator: &Estimator) -> Result<Estimate> {
+    /// Also returns the slots of the files that are in doubt, those that widen the interval most first.
+    pub fn estimate(&self, column: &Estimated, estimator: &Estimator) -> Result<(Estimate, Vec<Range<u64>>)> {
         let stretches = Vec::from_iter(self.sampled.iter().map(|file| file.stretch.clone()));
         let estimates = estimator.estimate(&column.counter.samples_of(&stretches))?;
         // A sampled file stands for those that were as likely to be picked and were not.
@@ -106,6 +118,25 @@ impl ByFile {
         let margin = |end: f64| (0.7 * (end / ndv).ln()).hypot(sampling).exp();
         let [low, high] =
             [total(&|estimate| estimate.low.unwrap_or(0) as f64), total(&|estimate| estimate.high.unwrap_or(0) as f64)];
-        Ok(Estimate::clamped(&column.sample, (ndv, Some((ndv / margin(low), ndv * margin(high))))))
+        let doubt = |(file, estimate): (&SampledFile, &Estimate)| {
+            let (low, high) = estimate.low.zip(estimate.high).filter(|(low, high)| *high > 2 * low)?;
+            let width = (high - low) as f64 * (1.0 + others(file) * self.unsampled_bytes / weighted_bytes);
+            (width > 0.02 * ndv).then(|| (width, file.slots.clone()))
+        };
+        let mut doubted = Vec::from_iter(files().filter_map(doubt));
+        doubted.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let estimate = Estimate::clamped(&column.sample, (ndv, Some((ndv / margin(low), ndv * margin(high)))));
+        Ok((estimate, doubted.into_iter().map(|file| file.1).collect()))
     }
+}
+
+/// More blocks of the `doubted` files.
+pub(super) fn follow_ups(picker: &mut Picker, doubted: &[Range<u64>]) -> Vec<Pick> {
+    let mut picks = Vec::new();
+    for slots in doubted {
+        if picks.len() < MOST_FOLLOW_UPS {
+            picks.extend(picker.top_up(slots.clone(), TELLING_BLOCKS));
+        }
+    }
+    picks
 }

@@ -87,11 +87,28 @@ impl Picker {
             else {
                 break;
             };
-            self.taken.insert(slot);
-            let range = slot * self.slot_units..self.units.min((slot + 1) * self.slot_units);
-            picks.push(Pick { position: self.position(range.start), range });
+            picks.push(self.take(slot));
         }
         picks
+    }
+
+    /// Picks from `slots` until `count` of them are taken, evenly spaced from one that already is.
+    pub fn top_up(&mut self, slots: Range<u64>, count: u64) -> Vec<Pick> {
+        let (length, taken) = (slots.end - slots.start, self.taken.range(slots.clone()).count() as u64);
+        let from = self.last_taken_in(slots.clone()).map_or(0, |slot| slot - slots.start);
+        let mut picks = Vec::new();
+        for step in taken..count {
+            let mut around = (0..length).map(|skip| slots.start + (from + step * length / count + skip) % length);
+            let is_free = |slot: &u64| !self.taken.contains(slot) && self.slots.iter().any(|own| own.contains(slot));
+            picks.extend(around.find(is_free).map(|slot| self.take(slot)));
+        }
+        picks
+    }
+
+    fn take(&mut self, slot: u64) -> Pick {
+        self.taken.insert(slot);
+        let range = slot * self.slot_units..self.units.min((slot + 1) * self.slot_units);
+        Pick { position: self.position(range.start), range }
     }
 
     /// The share of the weight that lies before `unit`.

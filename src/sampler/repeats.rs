@@ -5,8 +5,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::block_reader::{BLOCKS_AT_ONCE, BlockReader};
 use super::column_counter::ColumnCounter;
-use crate::profile::{Comb, Footprint, Repeats, Sample, Sharing, Signature};
+use super::target::{Projection, Target};
+use crate::profile::{Comb, Extent, Footprint, Repeats, Sample, Sharing, Signature};
 use crate::random::stream;
+use crate::source::Table;
 
 /// The most blocks in the run, and the most teeth.
 const MOST_BLOCKS: u64 = 96;
@@ -25,7 +27,7 @@ impl Doubt {
         // Repeats that are spread evenly show in any sample, and the model reads them there.
         let is_even = sharing.typical >= 0.15 * sample.rate();
         if is_even && !sharing.is_lumpy {
-            return Self::None;
+            return if sample.repeats_only_between_blocks() { Self::Likely } else { Self::None };
         }
         let footprint = footprint();
         match footprint.ranges {
@@ -35,6 +37,18 @@ impl Doubt {
             _ => Self::Possible,
         }
     }
+}
+
+/// That of the heaviest column that `target` reads, in `parts`: what repeats there repeats in the target.
+pub(super) fn footprint(table: &Table, target: &Target, parts: impl Iterator<Item = usize>) -> Footprint {
+    let column = Projection::new([target], None).ok().and_then(|projection| table.heaviest(&projection.columns));
+    let (all, ranges) = (table.source.parts(), column.map_or(&[][..], |column| table.source.ranges(column)));
+    let extent = |part: usize| Extent {
+        file: all[part].file,
+        rows: all[part].units as f64,
+        range: ranges.get(part).copied().flatten(),
+    };
+    Footprint::of(&Vec::from_iter(parts.map(extent)))
 }
 
 pub(super) fn comb(reader: &BlockReader, seed: u64) -> Comb {

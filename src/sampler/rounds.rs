@@ -1,20 +1,20 @@
 //! Reading one stratum in rounds, and scoring each round as one batch, until every target is settled.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use futures::future::try_join_all;
 
 use super::block_reader::{BlockReader, Round};
-use super::by_file::ByFile;
+use super::by_file::{ByFile, follow_ups};
 use super::column_counter::{ColumnCounter, Estimated};
-use super::repeats::{Doubt, comb, probe};
+use super::repeats::{self, Doubt, comb, probe};
 use super::request::SampleSize;
 use super::strategy::{MOST_BLOCKS, Strategy};
 use super::survey::Stratum;
-use super::target::Projection;
 use crate::estimator::{Estimate, Method};
-use crate::profile::{Extent, Footprint, Sample};
+use crate::profile::{Footprint, Sample};
 use crate::threads::off_runtime;
 
 pub(super) struct Sampled {
@@ -49,8 +49,13 @@ pub(super) async fn sample_in_rounds(strategy: &Strategy<'_>, mut reader: BlockR
         }
         let mut judged = Vec::new();
         for column in score(strategy, &reader).await? {
-            let (column, doubt) = look_closer(strategy, &reader, column).await?;
-            judged.push((next_step(strategy, &reader, &column, doubt), column, doubt));
+            let (column, doubt, doubted_files) = look_closer(strategy, &reader, column).await?;
+            let mut next = next_step(strategy, &reader, &column, doubt);
+            if next == Next::Stop && doubt == Doubt::None && may_follow_up(strategy, &reader) {
+                reader.progress.follow_ups = follow_ups(&mut reader.picker, &doubted_files);
+                next = if reader.progress.follow_ups.is_empty() { Next::Stop } else { Next::AnotherRound };
+            }
+            judged.push((next, column, doubt));
         }
         // Those that are counted in full must all have had the same blocks.
         let goes_on = judged.iter().any(|judged| judged.0 == Next::AnotherRound);
@@ -72,6 +77,13 @@ pub(super) async fn sample_in_rounds(strategy: &Strategy<'_>, mut reader: BlockR
     targets.sort_unstable_by_key(|target| target.column.counter.index);
     resolve_doubts(strategy, &reader, &mut targets).await?;
     Ok(Sampled { reader, targets })
+}
+
+/// Blocks that are chosen for one target's sake are no fair sample for another.
+fn may_follow_up(strategy: &Strategy, reader: &BlockReader) -> bool {
+    let is_plain =
+        strategy.request.size == SampleSize::Budget && strategy.request.max_error(strategy.settings).is_none();
+    is_plain && reader.open.len() == 1 && reader.progress.follow_ups.is_empty()
 }
 
 async fn score(strategy: &Strategy<'_>, reader: &BlockReader) -> Result<Vec<Estimated>> {
@@ -104,20 +116,22 @@ fn when_nothing_was_met(strategy: &Strategy, reader: &BlockReader, counter: &Col
     Estimate { ndv: 0, low: Some(0), high: Some(counter.known_rows.unwrap_or(missed)), method: Method::Blocks }
 }
 
-/// Improves an estimate by what is known of the files, and says whether repeats may have been missed.
+/// Improves an estimate by what is known of the files. It also says whether repeats may have been
+/// missed, and the slots of the files that have too few blocks to tell.
 async fn look_closer(
     strategy: &Strategy<'_>,
     reader: &BlockReader,
     mut column: Estimated,
-) -> Result<(Estimated, Doubt)> {
+) -> Result<(Estimated, Doubt, Vec<Range<u64>>)> {
     let is_free = strategy.is_free_to_choose() && strategy.settings.estimator.knows_layouts();
-    let mut doubt = Doubt::None;
+    let (mut doubt, mut doubted_files) = (Doubt::None, Vec::new());
     if !is_free || reader.all_read().is_some() || column.sample.rows == 0 {
-        return Ok((column, doubt));
+        return Ok((column, doubt, doubted_files));
     }
     let evidence = strategy.evidence(column.counter.index);
     // A sample that has met most of its values twice has met the repeats.
-    if column.sample.singleton_share() > 0.2 || column.sample.is_confined_to_few_blocks() {
+    let was_by_file = !reader.progress.follow_ups.is_empty();
+    if was_by_file || column.sample.singleton_share() > 0.2 || column.sample.is_confined_to_few_blocks() {
         let (counter, file_ends) =
             (Arc::clone(&column.counter), Vec::from_iter(reader.slots.files().iter().map(|file| file.slots.end)));
         let sharing = off_runtime(move || Ok(counter.sharing(&file_ends))).await?;
@@ -125,7 +139,7 @@ async fn look_closer(
             evidence.as_ref().and_then(|evidence| ByFile::of(reader, evidence, &column.sample, sharing))
         {
             let (pooled, estimator) = (column.clone(), strategy.settings.estimator.clone());
-            column.estimate = off_runtime(move || files.estimate(&pooled, &estimator)).await?;
+            (column.estimate, doubted_files) = off_runtime(move || files.estimate(&pooled, &estimator)).await?;
             // Blocks of one file overlap as a matter of course.
             let is_like_snapshots = footprint(strategy, reader, &column.counter).novelty() < 0.9;
             doubt = if is_like_snapshots { Doubt::Likely } else { Doubt::None };
@@ -136,7 +150,7 @@ async fn look_closer(
     if let Some(evidence) = evidence.filter(|_| strategy.size().is_whole_table) {
         column.estimate = within_writers_counts(&column, reader.slots.parts().map(|part| &evidence.chunks[part]));
     }
-    Ok((column, doubt))
+    Ok((column, doubt, doubted_files))
 }
 
 /// A column has at least as many values as any one chunk, and at most as many as all of them. A
@@ -164,18 +178,8 @@ fn within_writers_counts<'a>(
     Estimate::clamped(&column.sample, (ndv, Some((low.min(0.98 * ndv), high.max(1.02 * ndv)))))
 }
 
-/// That of the heaviest column that the target reads: what repeats there repeats in the target.
 fn footprint(strategy: &Strategy, reader: &BlockReader, counter: &ColumnCounter) -> Footprint {
-    let column = Projection::new([&counter.target], None)
-        .ok()
-        .and_then(|projection| strategy.table.heaviest(&projection.columns));
-    let (parts, ranges) = (reader.source.parts(), column.map_or(&[][..], |column| reader.source.ranges(column)));
-    let extent = |part: usize| Extent {
-        file: parts[part].file,
-        rows: parts[part].units as f64,
-        range: ranges.get(part).copied().flatten(),
-    };
-    Footprint::of(&Vec::from_iter(reader.slots.parts().map(extent)))
+    repeats::footprint(strategy.table, &counter.target, reader.slots.parts())
 }
 
 fn next_step(strategy: &Strategy, reader: &BlockReader, column: &Estimated, doubt: Doubt) -> Next {
@@ -200,7 +204,7 @@ fn next_step(strategy: &Strategy, reader: &BlockReader, column: &Estimated, doub
         Some(error) if estimate.is_within(error) && (is_adequate || reader.picker.left() == 0) => Next::Stop,
         Some(error) if reader.picker.left() > 0 && sampling_is_cheaper(reader, estimate, error) => Next::AnotherRound,
         Some(_) => Next::FullCount,
-        None if reader.picker.left() == 0 => Next::Stop,
+        None if reader.picker.left() == 0 || !reader.progress.follow_ups.is_empty() => Next::Stop,
         None if is_adequate && (is_narrow || reader.plan_is_done() || doubt == Doubt::Likely) => Next::Stop,
         None => Next::AnotherRound,
     }

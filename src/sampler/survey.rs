@@ -1,7 +1,7 @@
 //! Sorting a column's chunks, by what the footers say, into strata that are sampled apart. One odd
 //! file is then sure to be read, and neither it nor the others can speak for the rest.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use datafusion::common::Result;
 use futures::future::try_join_all;
@@ -93,6 +93,17 @@ async fn copies(source: &dyn Source, column: usize, evidence: &Evidence, parts: 
         let Chunk { part: size, non_null_rows, bytes, .. } = evidence.chunks[part];
         let original = *originals.entry((size.units, non_null_rows, bytes, ranges.get(part).copied())).or_insert(part);
         pairs.extend((original != part).then_some((part, original)));
+    }
+    // What is left of a file that was copied in part would look like no layout that `lakes` knows.
+    let file_of = |part: usize| evidence.chunks[part].part.file;
+    if parts.first().map(|&part| file_of(part)) != parts.last().map(|&part| file_of(part)) {
+        let is_original = |part: &&usize| {
+            evidence.chunks[**part].value_set_bytes != Some(0)
+                && pairs.binary_search_by_key(*part, |pair| pair.0).is_err()
+        };
+        let with_originals = HashSet::<usize>::from_iter(parts.iter().filter(is_original).map(|&part| file_of(part)));
+        pairs
+            .retain(|&(copy, original)| !with_originals.contains(&file_of(copy)) || file_of(copy) == file_of(original));
     }
     // A few that look alike by chance are not worth a request.
     if 50 * pairs.len() < parts.len() {

@@ -55,7 +55,7 @@ async fn concurrent_writers_lose_nothing_and_store_no_values() {
 async fn a_damaged_entry_is_collected_again_and_a_newer_one_is_left_alone() {
     let folder = with_table();
     run(&open(folder.path()).await, "ANALYZE t").await;
-    let newer = r#"{"format_version": 2, "shape": "unknown"}"#;
+    let newer = r#"{"format_version": 99, "shape": "unknown"}"#;
     write(&entry(folder.path(), "a-"), newer);
     write(&entry(folder.path(), "b-"), "{\"format_version\": 1, \"colu");
     let context = open(folder.path()).await;
@@ -78,22 +78,24 @@ async fn a_catalog_that_cannot_be_written_fails_analyze_but_no_query() {
     assert!(failure(&context, "ANALYZE t").await.contains("cannot write the catalog entry"));
 }
 
-#[tokio::test]
-async fn a_version_1_catalog_opens_whole() {
+async fn stored_in(catalog: &str) -> String {
     let context = session(1000).await;
     WatchedStore::register(&context).add("t.csv", "a,b\nx,1\nx,2\n").await;
-    run(
-        &context,
-        &format!(
-            "SET ndv.catalog = '{}'; CREATE EXTERNAL TABLE t STORED AS CSV LOCATION 'mem://data/t.csv'",
-            fixture("catalog-v1")
-        ),
-    )
-    .await;
+    let table = "CREATE EXTERNAL TABLE t STORED AS CSV LOCATION 'mem://data/t.csv'";
+    run(&context, &format!("SET ndv.catalog = '{}'; {table}; SHOW STATS FOR t", fixture(catalog))).await
+}
+
+#[tokio::test]
+async fn a_version_1_catalog_opens_whole() {
     let expected = [
         "a 1 1 1 0 2 exact 2 2026-12-20T10:00:00Z false",
         "b 2 2 2 0 2 exact 2 2026-12-20T10:00:00Z false",
         "(a, b) 2 2 2 0 2 exact 2 2026-12-20T10:00:00Z false",
     ];
-    assert_eq!(run(&context, "SHOW STATS FOR t").await, expected.join("\n"));
+    assert_eq!(stored_in("catalog-v1").await, expected.join("\n"));
+}
+
+#[tokio::test]
+async fn a_version_2_catalog_opens_whole() {
+    assert_eq!(stored_in("catalog-v2").await, "b 2 2 3 0 2 sketch 2 2026-12-20T10:00:00Z false");
 }
