@@ -29,10 +29,6 @@ pub(super) struct Observed {
 }
 
 impl Observed {
-    fn is_known(&self, seen: Occurrences) -> bool {
-        self.frequencies.is_whole || seen.is_heavy()
-    }
-
     fn share(&self, seen: Occurrences) -> f64 {
         self.as_set.map_or(f64::from(seen.rows) / self.frequencies.rows, |values| f64::from(seen.rows.min(1)) / values)
     }
@@ -77,7 +73,7 @@ impl ClassFrequencies {
 
     /// Whether all of `members` were read whole.
     pub fn are_whole(&self, members: Members) -> bool {
-        self.among(members).all(|member| self.members[member].frequencies.is_whole)
+        self.among(members).all(|member| self.members[member].frequencies.is_whole())
     }
 
     fn among(&self, members: Members) -> impl Iterator<Item = usize> + use<> {
@@ -91,7 +87,7 @@ impl ClassFrequencies {
 
     fn sum(&self, members: Members) -> f64 {
         let (whole, mut sampled): (Vec<_>, Vec<_>) =
-            self.among(members).partition(|&member| self.members[member].frequencies.is_whole);
+            self.among(members).partition(|&member| self.members[member].frequencies.is_whole());
         let by_ndv = |a: &usize, b: &usize| self.members[*a].ndv.total_cmp(&self.members[*b].ndv);
         // The others are held against the members that are known or, failing those, the one that is best covered.
         let Some(anchor) = whole.iter().copied().min_by(by_ndv).or(sampled.iter().copied().min_by(by_ndv)) else {
@@ -105,44 +101,63 @@ impl ClassFrequencies {
                 .zip(&self.seen[member])
                 .for_each(|(term, &seen)| *term *= self.members[member].share(seen));
         }
-        let agreements = Vec::from_iter(sampled.iter().map(|&member| self.agreement(member, anchor, &reference)));
+        let (twins, others): (Vec<_>, Vec<_>) = sampled.iter().partition(|&&member| self.are_twins(member, anchor));
+        let agreements = Vec::from_iter(others.iter().map(|&member| self.agreement(member, anchor, &reference)));
         let mut terms = reference;
-        if whole.is_empty() {
-            // A value that is heavy elsewhere matters too much to go by whether the anchor happened to meet it.
-            let presence = agreements.iter().copied().fold(1.0, f64::min);
-            for (value, term) in terms.iter_mut().enumerate().filter(|(value, _)| !self.seen[anchor][*value].is_heavy())
-            {
-                if let Some(&other) = sampled.iter().find(|&&member| self.seen[member][value].is_heavy()) {
-                    *term = self.weights[value] * presence * self.members[anchor].light_share(&self.members[other]);
-                }
-            }
+        if whole.is_empty() && twins.is_empty() {
+            self.smooth_anchor(anchor, &others, &mut terms);
         }
-        for (&member, agreement) in sampled.iter().zip(agreements) {
-            let (own, is_twin) = (&self.members[member], self.are_twins(member, anchor));
+        for (own, seen) in twins.into_iter().map(|member| (&self.members[member], &self.seen[member])) {
+            // Two rows of one block were drawn together, and so are likelier to be in the sample than two of different blocks.
+            let independent = |seen: Occurrences| 1.0 - (1.0 - own.frequencies.rate) / f64::from(seen.blocks.max(1));
+            terms.iter_mut().zip(seen).for_each(|(term, &seen)| *term *= own.share(seen) * independent(seen));
+        }
+        for (member, agreement) in others.into_iter().zip(agreements) {
+            let own = &self.members[member];
             let light = own.light_share(&self.members[anchor]) * agreement;
             for (term, &seen) in terms.iter_mut().zip(&self.seen[member]) {
-                *term *= if own.is_known(seen) {
-                    own.share(seen) * if is_twin { between_blocks(seen) } else { 1.0 }
-                } else {
-                    light
-                };
+                *term *= if seen.is_heavy() { own.share(seen) } else { light };
             }
         }
         terms.iter().sum()
     }
 
+    /// Whether they are a table and itself, counted in the same sampled rows.
     fn are_twins(&self, a: usize, b: usize) -> bool {
-        self.members[a].sample == self.members[b].sample && !self.members[b].frequencies.is_whole
+        let [a, b] = [a, b].map(|member| &self.members[member]);
+        (a.sample, a.frequencies.rate) == (b.sample, b.frequencies.rate) && !a.frequencies.is_whole()
     }
 
-    /// How many times as often as containment predicts the light rows of `member` match `reference`.
+    /// A value that is heavy in one of `others` matters too much to go by whether `anchor` happened to meet it.
+    fn smooth_anchor(&self, anchor: usize, others: &[usize], terms: &mut [f64]) {
+        let heavy_in = |value: usize| others.iter().copied().find(|&other| self.seen[other][value].is_heavy());
+        let holders = Vec::from_iter(
+            (0..terms.len()).map(|value| heavy_in(value).filter(|_| !self.seen[anchor][value].is_heavy())),
+        );
+        for &other in others {
+            let is_held = |value: usize| holders[value] == Some(other);
+            let heavy = |value: usize| {
+                self.weights[value] * self.members[other].share(self.seen[other][value]) * f64::from(is_held(value))
+            };
+            let agreement = self.agreement(anchor, other, &Vec::from_iter((0..terms.len()).map(heavy)));
+            let light = self.members[anchor].light_share(&self.members[other]) * agreement;
+            terms
+                .iter_mut()
+                .enumerate()
+                .filter(|(value, _)| is_held(*value))
+                .for_each(|(value, term)| *term = self.weights[value] * light);
+        }
+    }
+
+    /// How many times as often as containment predicts the light rows of `member` match `reference`,
+    /// which is from `anchor`.
     fn agreement(&self, member: usize, anchor: usize, reference: &[f64]) -> f64 {
-        let (own, other, is_twin) = (&self.members[member], &self.members[anchor], self.are_twins(member, anchor));
+        let (own, other) = (&self.members[member], &self.members[anchor]);
         let (mut matched, mut mass, mut squares, mut support) = (0.0, 0.0, 0.0, 0.0);
         for ((&term, &seen), weight) in reference.iter().zip(&self.seen[member]).zip(&self.weights) {
             if term > 0.0 && !seen.is_heavy() {
-                matched += term * own.share(seen) * if is_twin { between_blocks(seen) } else { 1.0 };
-                (mass, squares, support) = (mass + term, squares + term * term, support + weight);
+                (matched, mass, squares, support) =
+                    (matched + term * own.share(seen), mass + term, squares + term * term, support + weight);
             }
         }
         let light = own.light_share(other);
@@ -151,7 +166,9 @@ impl ClassFrequencies {
         }
         // The independent matches that containment predicts.
         let mut expected = mass * mass / squares * (light * own.frequencies.rows).min(1.0);
-        if own.frequencies.is_clustered && (other.frequencies.is_whole || other.frequencies.is_clustered) {
+        // The values that a filter keeps may lie together too.
+        let other_parts = if other.frequencies.is_whole() { u64::MAX } else { other.frequencies.clustered_parts };
+        if own.frequencies.clustered_parts & other_parts != 0 {
             expected = expected.min(own.frequencies.blocks as f64 * (support * light).min(1.0));
             if expected < 6.0 {
                 return 1.0;
@@ -162,12 +179,6 @@ impl ClassFrequencies {
     }
 }
 
-/// The share of a value's pairs of rows that lie in different blocks. In a table that is joined to
-/// itself, only those were drawn independently.
-fn between_blocks(seen: Occurrences) -> f64 {
-    1.0 - 1.0 / f64::from(seen.blocks.max(1))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -176,13 +187,13 @@ mod tests {
     /// A member that has `keys`, of which every `step`-th block of 500 is sampled.
     fn observed(keys: &[u64], step: usize) -> Observed {
         let blocks = Vec::from_iter(keys.chunks(500).step_by(step).map(<[u64]>::to_vec));
-        let frequencies = Arc::new(KeyFrequencies::new(&blocks, blocks.iter().map(Vec::len).sum(), step == 1));
-        let ndv = KeyFrequencies::new(&[keys.to_vec()], keys.len(), true).distinct() as f64;
+        let frequencies = Arc::new(KeyFrequencies::new(&blocks, blocks.iter().map(Vec::len).sum(), 1.0 / step as f64));
+        let ndv = KeyFrequencies::new(&[keys.to_vec()], keys.len(), 1.0).distinct() as f64;
         Observed { frequencies, sample: keys.as_ptr().addr() as u64, ndv, in_range: 1.0, as_set: None }
     }
 
     fn exact(tables: &[&[u64]]) -> f64 {
-        let counted = Vec::from_iter(tables.iter().map(|keys| KeyFrequencies::new(&[keys.to_vec()], keys.len(), true)));
+        let counted = Vec::from_iter(tables.iter().map(|keys| KeyFrequencies::new(&[keys.to_vec()], keys.len(), 1.0)));
         let values = std::collections::HashSet::<&u64>::from_iter(tables[0]);
         values
             .iter()
@@ -202,7 +213,7 @@ mod tests {
         let (members, sorted) = (Vec::from_iter(1..50_000), Vec::from_iter((0..200_000).map(|row| row / 4)));
         let cases: [&[&[u64]]; 9] = [
             &[&orders, &tickets],
-            &[&orders, &tickets, &long_tail],
+            &[&orders, &tickets, &sorted],
             &[&long_tail, &long_tail],
             &[&uniform, &uniform],
             &[&uniform, &shifted],

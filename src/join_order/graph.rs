@@ -44,11 +44,13 @@ pub(super) struct Key {
     /// The relations that `frequencies` has, in its order.
     pub observed: Vec<usize>,
     pub frequencies: Option<ClassFrequencies>,
+    /// Whether each row of one member is known to match one row of each of the others.
+    pub is_lookup: bool,
 }
 
 impl Key {
     pub fn new(classes: Vec<usize>, members: Vec<Member>) -> Self {
-        Self { classes, members, observed: Vec::new(), frequencies: None }
+        Self { classes, members, observed: Vec::new(), frequencies: None, is_lookup: false }
     }
 
     /// How many times the rows that containment gives for the members in `set` their frequencies
@@ -209,7 +211,8 @@ impl Graph {
             if open.count_ones() > 1 {
                 let correction = key.correction(open);
                 rows *= correction.map_or(1.0, |correction| correction.0);
-                squares += DOUBTS[correction.map_or(2, |(_, is_whole)| usize::from(!is_whole))].powi(2);
+                let unobserved = if key.is_lookup { 0 } else { 2 };
+                squares += DOUBTS[correction.map_or(unobserved, |(_, is_whole)| usize::from(!is_whole))].powi(2);
                 spoken_for.extend((key.classes.len() > 1).then_some((&key.classes[..], open & (open - 1))));
             }
         }

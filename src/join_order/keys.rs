@@ -8,9 +8,7 @@ use datafusion::logical_expr::{Expr, cast, ident, lit};
 
 use super::frequencies::{ClassFrequencies, Observed};
 use super::graph::{Key, Member, Set};
-use super::node::{Node, Origin};
-use crate::source::lineage::Lineage;
-use crate::statistics::ScanStatistics;
+use super::node::{Node, Origin, Traced};
 
 /// Expressions that are all equal, by the relation that each is over.
 pub(super) type Class = BTreeMap<usize, Vec<Expr>>;
@@ -65,7 +63,7 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
                 .collect::<Option<Vec<_>>>()?;
             let parts =
                 || shared.iter().flat_map(|&class| &singles[class]).filter(|(member, _)| member.relation == relation);
-            let (node, product) = (&relations[relation], parts().map(|(member, _)| member.ndv).product::<f64>());
+            let node = &relations[relation];
             let ndv = node
                 .group_domain(&exprs)
                 .map_or(node.rows?, |ndv| ndv * parts().map(|(_, overlap)| overlap).product::<f64>());
@@ -86,19 +84,46 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
     all.map(|key| with_frequencies(key, classes, relations, as_sets)).collect()
 }
 
+/// Whether all members but one are whole tables that have one row for every number in the class's
+/// range, as a dimension has for its surrogate keys. Frequencies then have nothing to add, and are
+/// not sampled. `None` until the ranges have been collected.
+fn is_lookup(class: &Class, relations: &[Rc<Node>]) -> Option<bool> {
+    let mut members = Vec::new();
+    for (&relation, exprs) in class {
+        let node = &relations[relation];
+        let Some(origin) = node.origin(&exprs[0]) else { return Some(false) };
+        if origin.table.awaits_key_range(origin.column) {
+            return None;
+        }
+        let Some(range) = origin.table.key_range(origin.column) else { return Some(false) };
+        let width = range.1 as f64 - range.0 as f64 + 1.0;
+        let is_filled = origin.table.domain(&[origin.column]).is_some_and(|domain| domain.ndv == width);
+        let is_whole = node.lineage.is_some() && origin.lineage.filters.is_empty() && node.rows == Some(width);
+        members.push((range, is_filled && is_whole));
+    }
+    let all = members.iter().map(|member| member.0).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+    Some(members.iter().filter(|&&(range, is_dimension)| !is_dimension || Some(range) != all).count() <= 1)
+}
+
 fn with_frequencies(key: Key, classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> Key {
+    if let [class] = key.classes[..] {
+        match is_lookup(&classes[class], relations) {
+            Some(false) => {}
+            known => return Key { is_lookup: known.is_some(), ..key },
+        }
+    }
     let exprs = |member: &Member| Vec::from_iter(key.classes.iter().map(|&class| &classes[class][&member.relation][0]));
     let traced = Vec::from_iter(key.members.iter().map(|member| relations[member.relation].traced(&exprs(member))));
     if traced.iter().flatten().count() < 2 {
         return key;
     }
-    let observe = |(member, traced): (&Member, Option<(&ScanStatistics, &Lineage, Vec<Expr>)>)| {
+    let observe = |(member, traced): (&Member, Option<Traced>)| {
         let (table, lineage, traced) = traced?;
         let (frequencies, sample) = table.frequencies(&lineage.filters, traced)?;
         let as_set = match as_sets >> member.relation & 1 {
             0 => None,
             _ => Some(
-                relations[member.relation].distinct_rows(&exprs(member)).filter(|_| frequencies.is_whole)?.max(1.0),
+                relations[member.relation].distinct_rows(&exprs(member)).filter(|_| frequencies.is_whole())?.max(1.0),
             ),
         };
         Some((member.relation, Observed { frequencies, sample, ndv: member.ndv, in_range: member.in_range, as_set }))

@@ -20,6 +20,9 @@ pub(super) struct Node {
     pub widths: OnceCell<Vec<f64>>,
 }
 
+/// A table, what has been done to its rows, and expressions over its own columns.
+pub(super) type Traced<'a> = (&'a ScanStatistics, &'a Lineage, Vec<Expr>);
+
 /// A column of a table, as it reaches some node.
 #[derive(Clone, Copy)]
 pub(super) struct Origin<'a> {
@@ -116,7 +119,7 @@ impl Node {
     /// `exprs`, which are over this node's output, over the one table that they all come from. The rows
     /// may have been joined on the way, but not grouped.
     #[recursive::recursive]
-    pub fn traced(&self, exprs: &[&Expr]) -> Option<(&ScanStatistics, &Lineage, Vec<Expr>)> {
+    pub fn traced(&self, exprs: &[&Expr]) -> Option<Traced<'_>> {
         if let Some(lineage) = &self.lineage {
             let exprs = exprs.iter().map(|expr| lineage.resolve(expr)).collect::<Option<_>>()?;
             return Some((ScanStatistics::of(&lineage.provider)?, lineage, exprs));

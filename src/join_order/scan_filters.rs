@@ -22,6 +22,8 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// The most rows that may be left, and the fewest that make a scan worth the thought.
 const MOST_KEPT: f64 = 0.02;
 const FEWEST_ROWS: f64 = 200_000.0;
+/// Of fewer columns the filters read nearly all, and so none is spared.
+const FEWEST_COLUMNS: usize = 4;
 
 /// What is known above a node, on the way down to the scan that feeds it.
 #[derive(Clone, Copy, Default)]
@@ -72,7 +74,8 @@ fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
     let parquet = files.file_source.downcast_ref::<ParquetSource>()?;
     let rows = *files.statistics().num_rows.get_value()? as f64;
     let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
-    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && files.projected_schema().ok()?.fields().len() >= 3;
+    let pays =
+        rows >= FEWEST_ROWS && kept <= MOST_KEPT && files.projected_schema().ok()?.fields().len() >= FEWEST_COLUMNS;
     pays.then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan

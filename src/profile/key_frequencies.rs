@@ -34,11 +34,12 @@ pub(crate) struct KeyFrequencies {
     pub non_null_rows: f64,
     pub heavy_rows: f64,
     pub heavy_values: f64,
-    /// Whether they are all of the table's that pass its filters.
-    pub is_whole: bool,
+    /// The share of the table that they are from.
+    pub rate: f64,
     pub blocks: usize,
-    /// Whether a value's rows lie together, so that a block is one draw and not thousands.
-    pub is_clustered: bool,
+    /// A bit for each part of the key by which the table is clustered: its blocks hold different
+    /// values, so that a block is one draw and not thousands.
+    pub clustered_parts: u64,
 }
 
 /// A number in (0, 1] that is the same for a value in every table.
@@ -48,10 +49,14 @@ pub(crate) fn lot(key: u64) -> f64 {
 
 impl KeyFrequencies {
     /// `blocks` are the keys of the non-null rows among `rows` rows, block by block.
-    pub fn new(blocks: &[Vec<u64>], rows: usize, is_whole: bool) -> Self {
+    pub fn new(blocks: &[Vec<u64>], rows: usize, rate: f64) -> Self {
         let (mut counts, mut runs) = (HashTable::<(u64, Occurrences)>::with_capacity(rows.min(1 << 15)), 0);
         for (block, keys) in (1..=u16::MAX).cycle().zip(blocks) {
             for run in keys.chunk_by(|a, b| a == b) {
+                // Growing step by step would move a key's values many times.
+                if counts.len() == counts.capacity() && 2 * counts.len() > runs {
+                    counts.reserve(rows.saturating_sub(runs).min(8 * counts.len()), |entry| mix(entry.0));
+                }
                 let entry = counts.entry(mix(run[0]), |entry| entry.0 == run[0], |entry| mix(entry.0));
                 let seen = &mut entry.or_insert((run[0], Occurrences::default())).into_mut().1;
                 seen.rows = seen.rows.saturating_add(run.len() as u32);
@@ -74,11 +79,16 @@ impl KeyFrequencies {
             non_null_rows,
             heavy_rows: heavy().map(|entry| f64::from(entry.1.rows)).sum(),
             heavy_values: heavy().count() as f64,
-            is_whole,
+            rate,
             blocks: blocks.len(),
-            is_clustered: !is_whole && (f64::from(runs) < 0.8 * non_null_rows || keeps_to_blocks(blocks, &counts)),
+            clustered_parts: u64::from(rate < 1.0 && keeps_to_blocks(blocks, &counts, runs)),
             counts,
         }
+    }
+
+    /// Whether the rows are all of the table's that pass its filters.
+    pub fn is_whole(&self) -> bool {
+        self.rate >= 1.0
     }
 
     /// Frequent values come early, and so do the same values in every table (Duffield et al., 2007).
@@ -108,11 +118,13 @@ impl KeyFrequencies {
     }
 }
 
-/// Whether values rise through each block, or recur within blocks far more than between them.
-fn keeps_to_blocks(blocks: &[Vec<u64>], counts: &HashTable<(u64, Occurrences)>) -> bool {
+/// Whether most rows' values are in one block only, and not just because they are rare: they rise
+/// through the block, or recur within it.
+fn keeps_to_blocks(blocks: &[Vec<u64>], counts: &HashTable<(u64, Occurrences)>, runs: usize) -> bool {
     let steps = || blocks.iter().flat_map(|keys| keys.windows(2));
-    let rising = steps().filter(|pair| pair[0] <= pair[1]).count();
-    let repeated = || counts.iter().filter(|entry| entry.1.rows > 1);
-    10 * rising > 9 * steps().count()
-        || 2 * repeated().filter(|entry| entry.1.blocks == 1).count() > repeated().count() + 8
+    let (rows, rising) =
+        (blocks.iter().map(Vec::len).sum::<usize>(), steps().filter(|pair| pair[0] <= pair[1]).count());
+    let confined = || counts.iter().filter(|entry| entry.1.blocks == 1).map(|entry| entry.1.rows as usize);
+    let recurs_within = confined().filter(|&rows| rows > 1).count() > counts.len() - confined().count() + 8;
+    2 * confined().sum::<usize>() > rows && (10 * runs < 8 * rows || 10 * rising > 9 * steps().count() || recurs_within)
 }

@@ -167,6 +167,11 @@ impl ScanStatistics {
         known.flatten()
     }
 
+    /// Whether [`Self::key_range`] may say more once what is missing has been collected.
+    pub fn awaits_key_range(&self, column: usize) -> bool {
+        self.access.is_some() && !self.probes.key_ranges.lock().contains_key(&column)
+    }
+
     /// The share of the rows that pass all of `filters`, which name the table's bare columns.
     pub fn selectivity(&self, filters: &[Expr]) -> f64 {
         if filters.is_empty() {

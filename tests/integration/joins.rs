@@ -124,7 +124,8 @@ async fn an_or_over_several_tables_filters_each_in_any_from_order() {
         pair.assert_same(&query).await;
         rows.push(rows_joined(&pair.ours, &query).await);
     }
-    assert!(rows.iter().all(|&each| each == rows[0] && each < 1500), "{rows:?}");
+    // A written order stands where another is only a little better.
+    assert!(rows.iter().all(|&each| each.abs_diff(rows[0]) < rows[0] / 20 && each < 1500), "{rows:?}");
 }
 
 #[tokio::test]
@@ -144,6 +145,85 @@ async fn a_semi_join_moves_to_where_it_costs_least() {
     .await;
     pair.assert_same("SELECT b, id FROM wanted w RIGHT SEMI JOIN codes ON w.kind = codes.kind JOIN facts ON a = id")
         .await;
+}
+
+/// The estimated and the real rows of the topmost join.
+async fn estimated_and_real(context: &SessionContext, from: &str) -> (f64, f64) {
+    let plan = run(context, &format!("EXPLAIN SELECT 1 FROM {from}")).await;
+    let digits = plan.split("estimated_rows=").nth(1).unwrap().split(|letter: char| !letter.is_ascii_digit()).next();
+    (digits.unwrap().parse().unwrap(), run(context, &format!("SELECT count(*) FROM {from}")).await.parse().unwrap())
+}
+
+#[tokio::test]
+async fn estimates_see_skew_overlap_ranges_and_having() {
+    let pair = Pair::new().await;
+    let orders =
+        "SELECT CASE WHEN v % 20 = 0 THEN 0 ELSE v * 7919 % 1500 END AS customer, v % 7 AS shop, v AS day FROM";
+    pair.create("orders", &format!("{orders} range(12000) AS r(v)")).await;
+    pair.create("tickets", &format!("{orders} range(1900) AS r(v)")).await;
+    pair.create("customers", "SELECT v AS id, 'c' || v AS name, v > 0 AS is_member FROM range(1500) AS r(v)").await;
+    for from in [
+        "orders JOIN tickets USING (customer)",
+        "orders JOIN tickets USING (customer, shop)",
+        "orders JOIN tickets USING (customer) JOIN customers ON id = orders.customer WHERE is_member",
+        "tickets JOIN customers ON name = 'c' || customer WHERE NOT is_member",
+        "tickets JOIN customers ON id = customer + 1450",
+        "tickets a JOIN tickets b ON a.shop = b.shop AND a.day < b.day AND b.day < a.day + 100",
+        "tickets JOIN customers ON day > id + 1500",
+        "tickets LEFT ANTI JOIN customers ON id = customer + 750",
+        "customers JOIN (SELECT customer FROM tickets GROUP BY customer HAVING max(day) > 1800) ON id = customer",
+    ] {
+        let (estimated, real) = estimated_and_real(&pair.ours, from).await;
+        assert!((0.6..1.6).contains(&(estimated / real)), "{from}: {estimated} for {real}");
+    }
+    let guests = "SELECT count(*) FROM orders JOIN tickets USING (customer) JOIN customers ON id = orders.customer WHERE is_member";
+    assert!(rows_joined(&pair.ours, guests).await < 20_000);
+    let analysed =
+        run(&pair.ours, "EXPLAIN ANALYZE SELECT 1 FROM customers a JOIN customers b USING (id) WHERE a.id < 9").await;
+    assert!(analysed.contains("estimated_rows=9, metrics=[output_rows=9]"), "{analysed}");
+}
+
+#[tokio::test]
+async fn a_selective_inner_join_passes_outer_and_anti_joins() {
+    let pair = Pair::new().await;
+    pair.create("a", "SELECT v AS id, v % 100 AS kind FROM range(1500) AS r(v)").await;
+    pair.create("b", "SELECT v / 2 AS id, v AS note FROM range(1000) AS r(v)").await;
+    pair.create("c", "SELECT 7 AS kind").await;
+    for joined in [
+        "a LEFT JOIN b ON a.id = b.id",
+        "b RIGHT JOIN a ON a.id = b.id AND note > kind",
+        "a LEFT ANTI JOIN b ON a.id = b.id",
+    ] {
+        let query = format!("SELECT * FROM {joined} JOIN (SELECT kind FROM c) c ON a.kind = c.kind + 0");
+        pair.assert_same(&query).await;
+        assert!(rows_joined(&pair.ours, &query).await <= 35, "{query}");
+    }
+    // Conditions on the padded side must see its nulls.
+    pair.assert_same(
+        "SELECT * FROM a LEFT JOIN b ON a.id = b.id JOIN c ON a.kind = c.kind WHERE note IS NULL OR a.id < 9",
+    )
+    .await;
+    pair.assert_same("SELECT * FROM a LEFT JOIN b ON a.id = b.id JOIN c ON coalesce(note, 7) = c.kind").await;
+}
+
+#[tokio::test]
+async fn a_scan_that_joins_leave_few_rows_of_filters_in_the_decoder() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(2000).await);
+    let rows = crate::sql::series("v % 1000 AS k, v AS a, v AS b, v AS c", 200_000).await;
+    let table =
+        crate::sql::write(&folder.path().join("t.parquet"), crate::sql::parquet_bytes(&rows, Default::default()));
+    run(&context, "CREATE TABLE d AS SELECT v AS id, v * 7 % 1000 AS rank FROM range(1000) AS r(v)").await;
+    let is_pushed = async |ranks: u32| {
+        let plan = run(
+            &context,
+            &format!("EXPLAIN ANALYZE SELECT sum(a + b + c) FROM {table} JOIN d ON k = id WHERE rank < {ranks}"),
+        )
+        .await;
+        !plan.contains("pushdown_rows_pruned=0")
+    };
+    assert_eq!([is_pushed(5).await, is_pushed(500).await], [true, false]);
+    run(&context, "SET datafusion.execution.parquet.pushdown_filters = false").await;
+    assert!(!is_pushed(5).await);
 }
 
 #[tokio::test]

@@ -30,7 +30,7 @@ const SETTINGS: [(&str, &str, &[&str]); 19] = [
     ("optimizer.repartition_file_min_size", "1048576", &["1"]),
 ];
 
-const JOINS: [&str; 16] = [
+const JOINS: [&str; 18] = [
     "JOIN",
     "JOIN",
     "JOIN",
@@ -47,6 +47,8 @@ const JOINS: [&str; 16] = [
     "LEFT SEMI JOIN",
     "LEFT ANTI JOIN",
     "RIGHT SEMI JOIN",
+    "RIGHT ANTI JOIN",
+    "LEFT JOIN",
 ];
 
 pub struct Setting {
@@ -125,7 +127,7 @@ impl Generator {
             from += &format!(" {kind} {relation} {condition}");
             match kind {
                 "LEFT SEMI JOIN" | "LEFT ANTI JOIN" => {}
-                "RIGHT SEMI JOIN" => visible = vec![name],
+                "RIGHT SEMI JOIN" | "RIGHT ANTI JOIN" => visible = vec![name],
                 _ => visible.push(name),
             }
         }
