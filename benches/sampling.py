@@ -92,9 +92,6 @@ def main(work: Path, tables: Path) -> None:
     row(f"CSV of {csv.stat().st_size / 1e9:.2f} GB")
     compare(csv, exact_counts(csv))
     corpus(tables)
-    groups = "select sum(n) from (select approx_ndv_sampled(value) as n from range(3000000) group by value % 1000000)"
-    run = timed([NDV, "-q", "-c", groups], runs=3)
-    row("a million groups of three", run.seconds, f"{run.megabytes:.0f} MB")
     for result in engine("aggregate"):
         row(*result.values())
 

@@ -13,6 +13,10 @@ static POOL: LazyLock<Result<ThreadPool, ThreadPoolBuildError>> = LazyLock::new(
     ThreadPoolBuilder::new().thread_name(|index| format!("ndv-sampler-{index}")).stack_size(16 << 20).build()
 });
 
+pub(crate) fn thread_count() -> usize {
+    POOL.as_ref().map_or(1, ThreadPool::current_num_threads)
+}
+
 /// For a panic hook: whether the panic will be turned into an error, and so need not be printed.
 pub(crate) fn is_decoding() -> bool {
     std::thread::current().name().is_some_and(|name| name.starts_with("ndv-sampler-"))

@@ -33,6 +33,11 @@ struct Wire {
     calls: Vec<WireCall>,
     #[prost(uint64, optional, tag = "4")]
     shares: Option<u64>,
+    #[prost(message, repeated, tag = "5")]
+    keys: Vec<PhysicalExprNode>,
+    /// That of an aggregate.
+    #[prost(double, optional, tag = "6")]
+    rate: Option<f64>,
 }
 
 #[derive(Clone, Message)]
@@ -120,6 +125,7 @@ impl PhysicalExtensionCodec for NdvCodec {
             wire = Wire {
                 scan: Some(converter.execution_plan_to_proto(&scan.access.scan, self)?),
                 calls: scan.calls.iter().map(call).collect::<Result<_>>()?,
+                keys: scan.keys.iter().map(|key| converter.physical_expr_to_proto(key, self)).collect::<Result<_>>()?,
                 shares: scan.shares.map(|shares| shares as u64),
                 ..Wire::with(&scan.options)
             };
@@ -155,19 +161,20 @@ impl PhysicalExtensionCodec for NdvCodec {
         };
         let (calls, shares) =
             (wire.calls.iter().map(call).collect::<Result<_>>()?, wire.shares.map(|shares| shares as usize));
-        Ok(SampledScan { access: Access { scan }, calls, options: wire.options()?, shares }
+        let keys = wire.keys.iter().map(expression).collect::<Result<_>>()?;
+        Ok(SampledScan { access: Access { scan }, keys, calls, options: wire.options()?, shares }
             .into_exec(inputs.first().cloned()))
     }
 
     fn try_encode_udaf(&self, node: &AggregateUDF, buffer: &mut Vec<u8>) -> Result<()> {
         let Some(ours) = SampledAggregate::of(node) else { return self.0.try_encode_udaf(node, buffer) };
-        Wire::with(&ours.options).write(buffer);
+        Wire { rate: ours.rate, ..Wire::with(&ours.options) }.write(buffer);
         Ok(())
     }
 
     fn try_decode_udaf(&self, name: &str, buffer: &[u8]) -> Result<Arc<AggregateUDF>> {
         let Some(wire) = Wire::read(buffer)? else { return self.0.try_decode_udaf(name, buffer) };
-        Ok(SampledAggregate::udf(function_named(name)?, wire.options()?))
+        Ok(SampledAggregate::udf(function_named(name)?, wire.options()?, wire.rate))
     }
 
     fn try_encode_udf(&self, node: &ScalarUDF, buffer: &mut Vec<u8>) -> Result<()> {

@@ -31,6 +31,9 @@ use crate::sampler::SampleSize;
 pub(crate) struct SampledAggregate {
     pub function: Function,
     pub options: NdvOptions,
+    /// The call's rate, if the planner has taken it out of the arguments. DataFusion would make an
+    /// array of it for each batch.
+    pub rate: Option<f64>,
     signature: Signature,
     /// A window makes an accumulator for each partition, and a weights file is read once.
     estimator: OnceLock<Estimator>,
@@ -39,11 +42,12 @@ pub(crate) struct SampledAggregate {
 }
 
 impl SampledAggregate {
-    pub fn udf(function: Function, options: NdvOptions) -> Arc<AggregateUDF> {
+    pub fn udf(function: Function, options: NdvOptions, rate: Option<f64>) -> Arc<AggregateUDF> {
         let signature = Signature::user_defined(Volatility::Immutable);
         Arc::new(AggregateUDF::from(Self {
             function,
             options,
+            rate,
             signature,
             estimator: OnceLock::new(),
             seeds: Mutex::default(),
@@ -59,31 +63,27 @@ impl SampledAggregate {
         Ok(self.estimator.get_or_init(|| estimator).clone())
     }
 
-    /// Whether every row is counted, and none is sampled.
-    fn counts_every_row(&self) -> bool {
-        self.function != Function::FromSample && self.options.max_error.is_some()
+    /// Whether every row is counted, and none is sampled, in a call of so many arguments.
+    fn counts_every_row(&self, arguments: usize) -> bool {
+        let has_rate = self.rate.is_some() || arguments > 1;
+        self.function != Function::FromSample && (!has_rate || self.options.max_error.is_some())
+    }
+
+    fn rate(&self, arguments: &AccumulatorArgs) -> Result<Option<f64>> {
+        let argument = arguments.exprs.get(1).filter(|_| self.function != Function::FromSample);
+        let argument =
+            argument.map(|rate| Rate::new(self.name(), rate.downcast_ref::<Literal>().map(Literal::value), rate));
+        Ok(argument.transpose()?.map(|rate| rate.get()).or(self.rate))
     }
 
     fn limits(&self, arguments: &AccumulatorArgs) -> Result<Limits> {
-        let rate = arguments
-            .exprs
-            .get(1)
-            .map(|rate| Rate::new(self.name(), rate.downcast_ref::<Literal>().map(Literal::value), rate));
-        Ok(match rate.transpose()? {
-            Some(rate) if rate.get() == 1.0 => Limits::EXACT,
-            _ => Limits::new(self.options.budget(), self.options.checked_max_error()?),
-        })
+        let is_exact = self.rate(arguments)? == Some(1.0);
+        Ok(if is_exact { Limits::EXACT } else { Limits::new(self.options.budget(), self.options.checked_max_error()?) })
     }
 
     fn groups(&self, arguments: &AccumulatorArgs) -> Result<SampledGroups> {
-        let quota = match (self.function, arguments.exprs.get(1)) {
-            (Function::FromSample, _) => Quota::EVERYTHING,
-            (_, None) => Quota { share: 0.0, rows: self.options.budget() },
-            (_, Some(rate)) => {
-                let rate = Rate::new(self.name(), rate.downcast_ref::<Literal>().map(Literal::value), rate)?;
-                Quota { share: rate.get(), rows: SampleSize::FEWEST_ROWS }
-            }
-        };
+        let quota =
+            self.rate(arguments)?.map_or(Quota::EVERYTHING, |share| Quota { share, rows: SampleSize::FEWEST_ROWS });
         let mut shared = self.seeds.lock();
         let seeds = shared.upgrade().unwrap_or_else(|| Arc::new(BatchSeeds::new(self.options.seed)));
         *shared = Arc::downgrade(&seeds);
@@ -94,7 +94,7 @@ impl SampledAggregate {
 
 impl PartialEq for SampledAggregate {
     fn eq(&self, other: &Self) -> bool {
-        (self.function, &self.options) == (other.function, &other.options)
+        (self.function, &self.options, self.rate) == (other.function, &other.options, other.rate)
     }
 }
 
@@ -102,7 +102,7 @@ impl Eq for SampledAggregate {}
 
 impl Hash for SampledAggregate {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.function, &self.options).hash(state);
+        (self.function, &self.options, self.rate.map(f64::to_bits)).hash(state);
     }
 }
 
@@ -145,7 +145,7 @@ impl AggregateUDFImpl for SampledAggregate {
 
     fn state_fields(&self, arguments: StateFieldsArgs) -> Result<Vec<FieldRef>> {
         let field = |(name, data_type)| Arc::new(Field::new(format_state_name(arguments.name, name), data_type, true));
-        let types = if self.counts_every_row() {
+        let types = if self.counts_every_row(arguments.input_fields.len()) {
             DistinctGroups::state_types().into()
         } else {
             SampledGroups::state_types(self.function)
@@ -154,7 +154,7 @@ impl AggregateUDFImpl for SampledAggregate {
     }
 
     fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        if self.counts_every_row() {
+        if self.counts_every_row(arguments.exprs.len()) {
             return Ok(Box::new(CountedValue::new(self.function, self.limits(&arguments)?)));
         }
         Ok(Box::new(SampledValue::new(self.groups(&arguments)?)))
@@ -165,7 +165,7 @@ impl AggregateUDFImpl for SampledAggregate {
     }
 
     fn create_groups_accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        if self.counts_every_row() {
+        if self.counts_every_row(arguments.exprs.len()) {
             return Ok(Box::new(CountedGroups::new(self.function, self.limits(&arguments)?)));
         }
         Ok(Box::new(self.groups(&arguments)?))

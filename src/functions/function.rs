@@ -34,7 +34,7 @@ impl Function {
             ("rate", "Optional. The share of the rows to sample: a constant in (0, 1]. 1 counts exactly.");
         let (description, syntax, second) = match self {
             Self::Count => (
-                "Estimates the number of distinct non-null values from a sample. Without GROUP BY, on a table of files, most of the table is never read.",
+                "Estimates the number of distinct non-null values from a sample. On a table of files, most of the table is never read. Rows that stream past anyway are all counted.",
                 "approx_ndv_sampled(expression [, rate])",
                 RATE,
             ),

@@ -37,11 +37,11 @@ pub(crate) use {
 use crate::options::NdvOptions;
 
 pub(crate) fn aggregates() -> [Arc<AggregateUDF>; 3] {
-    Function::ALL.map(|function| SampledAggregate::udf(function, NdvOptions::default()))
+    Function::ALL.map(|function| SampledAggregate::udf(function, NdvOptions::default(), None))
 }
 
 /// Registers `approx_ndv_sampled`, `approx_ndv_sampled_bounds` and `ndv_from_sample`, and nothing
-/// else. They then use the default settings and sample the rows that stream past them. To skip
+/// else. They then use the default settings and see every row that streams past them. To skip
 /// most of a table, use [`with_ndv`](crate::NdvBuilderExt::with_ndv) instead.
 ///
 /// ```

@@ -10,17 +10,20 @@
 //!                                                     Filter: c > 0
 //!                                                       TableScan: t
 //! ```
+//!
+//! With `GROUP BY`, the scan has a row for each group, and the two sides are joined by their keys.
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::Session;
-use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, JoinType, NullEquality, Result};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
-    Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Projection, WindowFunctionDefinition,
+    Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Projection, WindowFunctionDefinition, when,
 };
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
@@ -66,9 +69,12 @@ pub(crate) async fn plan_aggregates(
     }
     let mut moves = moves.into_iter().enumerate();
     let replace = |node: LogicalPlan| match node {
-        LogicalPlan::Aggregate(aggregate) => match moves.next() {
-            Some((number, Some(moved))) => split(aggregate, moved, number).map(Transformed::yes),
-            _ => Ok(Transformed::no(LogicalPlan::Aggregate(aggregate))),
+        LogicalPlan::Aggregate(mut aggregate) => match moves.next() {
+            Some((number, Some(moved))) => split(aggregate, moved, number, options).map(Transformed::yes),
+            _ => {
+                aggregate.aggr_expr = with_bound_rates(aggregate.aggr_expr, options)?;
+                Ok(Transformed::yes(LogicalPlan::Aggregate(aggregate)))
+            }
         },
         other => Ok(Transformed::no(other)),
     };
@@ -91,7 +97,7 @@ fn ours(expr: &Expr) -> Option<(Function, &[Expr])> {
 fn bind(mut expr: Expr, options: &NdvOptions) -> Result<Transformed<Expr>> {
     let Some((function, arguments)) = ours(&expr) else { return Ok(Transformed::no(expr)) };
     function.rate(arguments)?;
-    let bound = SampledAggregate::udf(function, options.clone());
+    let bound = SampledAggregate::udf(function, options.clone(), None);
     match &mut expr {
         Expr::AggregateFunction(call) => call.func = bound,
         Expr::WindowFunction(call) => call.fun = WindowFunctionDefinition::AggregateUDF(bound),
@@ -100,11 +106,41 @@ fn bind(mut expr: Expr, options: &NdvOptions) -> Result<Transformed<Expr>> {
     Ok(Transformed::yes(expr))
 }
 
+/// Moves each call's rate out of its arguments, and keeps its name.
+fn with_bound_rates(calls: Vec<Expr>, options: &NdvOptions) -> Result<Vec<Expr>> {
+    let bind = |expr: Expr| {
+        let (name, bare) = (expr.schema_name().to_string(), expr.clone().unalias_nested().data);
+        let (Some((function, arguments)), Expr::AggregateFunction(mut call)) = (ours(&bare), bare.clone()) else {
+            return Ok(expr);
+        };
+        let Some(rate) = function.rate(arguments)? else { return Ok(expr) };
+        call.func = SampledAggregate::udf(function, options.clone(), Some(rate.get()));
+        call.params.args.truncate(1);
+        Ok(Expr::AggregateFunction(call).alias(name))
+    };
+    calls.into_iter().map(bind).collect()
+}
+
+/// The keys over the table's columns, if they are of kinds that we tell apart just as DataFusion does.
+fn group_keys(aggregate: &Aggregate, lineage: &Lineage) -> Option<Vec<Expr>> {
+    let key = |(key, field): (&Expr, &FieldRef)| {
+        let value_type =
+            if let DataType::Dictionary(_, values) = field.data_type() { values } else { field.data_type() };
+        let is_plain = !value_type.is_nested()
+            && !value_type.is_floating()
+            && !value_type.is_null()
+            && !matches!(key, Expr::GroupingSet(_));
+        lineage.resolve(key).filter(|_| is_plain)
+    };
+    aggregate.group_expr.iter().zip(aggregate.schema.fields()).map(key).collect()
+}
+
 async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOptions) -> Result<Option<Moved>> {
     // Scanning any other provider, even without running the scan, might use up its rows.
-    let lineage = Lineage::of(&aggregate.input)
-        .filter(|lineage| aggregate.group_expr.is_empty() && lineage.provider.is::<ListingTable>());
-    let Some(lineage) = lineage else { return Ok(None) };
+    let lineage = Lineage::of(&aggregate.input).filter(|lineage| lineage.provider.is::<ListingTable>());
+    let Some((keys, lineage)) = lineage.and_then(|lineage| Some((group_keys(aggregate, &lineage)?, lineage))) else {
+        return Ok(None);
+    };
     let (listing_filters, row_filters) = lineage.split_filters()?;
     let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
     let mut calls = Vec::new();
@@ -116,13 +152,18 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
             };
             let rate = function.rate(arguments).ok()?.map(|rate| rate.get());
             // At rate 1 every row is read anyway, and the streaming aggregate does that on all cores.
-            if function == Function::FromSample || rate == Some(1.0) {
+            if function == Function::FromSample || rate == Some(1.0) || (rate.is_some() && !keys.is_empty()) {
                 return None;
             }
             let own_filter =
                 call.params.filter.as_ref().map_or(Some(None), |filter| lineage.resolve(filter).map(Some))?;
+            // A group whose rows all fail a call's own filter is still a group.
+            let (argument, own_filter) = match (lineage.resolve(&arguments[0])?, own_filter) {
+                (argument, Some(filter)) if !keys.is_empty() => (when(filter, argument).end().ok()?, None),
+                other => other,
+            };
             let filter = conjunction(row_filters.iter().cloned().chain(own_filter)).map(compile).transpose().ok()?;
-            Some(Call { function, argument: compile(lineage.resolve(&arguments[0])?).ok()?, filter, rate })
+            Some(Call { function, argument: compile(argument).ok()?, filter, rate })
         };
         calls.push(call());
     }
@@ -131,33 +172,46 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
     }
     let access = Access::new(lineage.provider.as_ref(), &listing_filters, session).await?;
     let moved = calls.iter().map(Option::is_some).collect();
-    Ok(access.is_cheap().then(|| {
-        (
-            SampledScan {
-                access,
-                calls: calls.into_iter().flatten().collect(),
-                options: options.clone(),
-                shares: None,
-            },
-            moved,
-        )
-    }))
+    let Ok(keys) = keys.into_iter().map(compile).collect() else { return Ok(None) };
+    let scan = SampledScan {
+        access,
+        keys,
+        calls: calls.into_iter().flatten().collect(),
+        options: options.clone(),
+        shares: None,
+    };
+    // If the table cannot be read, the plan that streams will say why.
+    let saves_reading = scan.access.is_cheap() && scan.saves_reading(session).await.unwrap_or(false);
+    Ok(saves_reading.then_some((scan, moved)))
 }
 
-fn split(aggregate: Aggregate, (scan, moved): Moved, number: usize) -> Result<LogicalPlan> {
+fn split(aggregate: Aggregate, (scan, moved): Moved, number: usize, options: &NdvOptions) -> Result<LogicalPlan> {
     // Plans compare scans by name, so two sampled scans must not share one.
     let name = if number == 0 { "sampled_scan".to_string() } else { format!("sampled_scan_{number}") };
     let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(scan)), None)?;
-    let mut estimates = plan.schema().columns().into_iter();
+    let (key_count, mut scanned) = (aggregate.group_expr.len(), plan.schema().columns().into_iter());
     let others: Vec<_> =
         aggregate.aggr_expr.into_iter().zip(&moved).filter(|(_, moved)| !**moved).map(|(expr, _)| expr).collect();
     if !others.is_empty() {
-        let others = LogicalPlan::Aggregate(Aggregate::try_new(aggregate.input, Vec::new(), others)?);
-        plan = plan.cross_join(OptimizeProjections::new().rewrite(others, &OptimizerContext::new())?.data)?;
+        let others = Aggregate::try_new(aggregate.input, aggregate.group_expr, with_bound_rates(others, options)?)?;
+        let others = OptimizeProjections::new().rewrite(LogicalPlan::Aggregate(others), &OptimizerContext::new())?.data;
+        let keys: (Vec<Column>, Vec<Column>) =
+            others.schema().columns().into_iter().zip(scanned.clone()).take(key_count).unzip();
+        plan = match key_count {
+            0 => plan.cross_join(others)?,
+            _ => LogicalPlanBuilder::new(others).join_detailed(
+                plan.build()?,
+                JoinType::Inner,
+                keys,
+                None,
+                NullEquality::NullEqualsNull,
+            )?,
+        };
     }
-    let outputs = aggregate.schema.columns().into_iter().zip(moved).map(|(column, moved)| {
-        match moved.then(|| estimates.next()).flatten() {
-            Some(estimate) => Expr::Column(estimate).alias_qualified(column.relation, column.name),
+    let from_scan = std::iter::repeat_n(true, key_count).chain(moved);
+    let outputs = aggregate.schema.columns().into_iter().zip(from_scan).map(|(column, from_scan)| {
+        match from_scan.then(|| scanned.next()).flatten() {
+            Some(source) => Expr::Column(source).alias_qualified(column.relation, column.name),
             None => Expr::Column(column),
         }
     });

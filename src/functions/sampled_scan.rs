@@ -1,4 +1,5 @@
-//! Aggregates answered by sampling a table directly: a one-row table with a column for each call.
+//! Aggregates answered by sampling a table directly: a table with a row for each group, and a column
+//! for each key and each call.
 
 use std::sync::Arc;
 
@@ -19,7 +20,9 @@ use super::function::Function;
 use super::output::Output;
 use super::scan_exec::{SampledScanExec, Sampling, Task};
 use crate::options::NdvOptions;
-use crate::sampler::{CountedBlock, Received, Request, SampleSize, Target};
+use crate::sampler::{
+    CountedBlock, GroupReport, GroupRequest, Received, Request, SampleSize, Target, is_worth_sampling, sample_groups,
+};
 use crate::source::open::Access;
 
 #[derive(Debug, Clone)]
@@ -34,6 +37,8 @@ pub(crate) struct Call {
 #[derive(Debug, Clone)]
 pub(crate) struct SampledScan {
     pub access: Access,
+    /// Empty without `GROUP BY`. With it, the calls all have one filter and no rate.
+    pub keys: Vec<Arc<dyn PhysicalExpr>>,
     pub calls: Vec<Call>,
     pub options: NdvOptions,
     /// If set, the scan does not estimate: the blocks are cut into this many shares, and it
@@ -47,6 +52,8 @@ pub(crate) struct ReadInShares;
 
 /// A column has about this many blocks, and every share reads the footers.
 const MOST_SHARES: usize = 32;
+
+const METRICS: [&str; 3] = ["requests", "bytes_read", "rows_sampled"];
 
 /// A partition for each share, which holds its number. Ballista cuts a task's plan down to the
 /// task's partitions only at the kinds of leaf that it knows, and would run a leaf of ours whole.
@@ -81,10 +88,48 @@ impl SampledScan {
         (requests, places)
     }
 
+    fn group_request(&self) -> (GroupRequest, Vec<(usize, usize)>) {
+        let (mut requests, places) = self.requests();
+        (GroupRequest { keys: self.keys.clone(), counted: requests.swap_remove(0) }, places)
+    }
+
+    /// Without groups it always does. With them, that takes a look at the keys.
+    pub async fn saves_reading(&self, session: &dyn Session) -> Result<bool> {
+        if self.keys.is_empty() {
+            return Ok(true);
+        }
+        let (request, settings) = (self.group_request().0, self.options.sampler(session.runtime_env())?.settings);
+        let is_parquet = self.access.files().is_some_and(|files| files.file_source.file_type() == "parquet");
+        if !is_parquet {
+            return Ok(false);
+        }
+        let table = self.access.open(&session.task_ctx(), request.counted.filter.as_ref(), u64::MAX).await?;
+        is_worth_sampling(&table, &request, &settings).await
+    }
+
+    async fn execute_grouped(&self, Task { partition, context, metrics, .. }: Task) -> Result<RecordBatch> {
+        let ((request, places), settings) =
+            (self.group_request(), self.options.sampler(&context.runtime_env())?.settings);
+        let table = self.access.open(&context, request.counted.filter.as_ref(), u64::MAX).await?;
+        let GroupReport { keys: mut columns, groups } = sample_groups(&table, &request, &settings).await?;
+        let (traffic, rows) = (
+            table.source.traffic(),
+            groups.iter().flat_map(|group| &group.columns).map(|column| column.rows_sampled).sum(),
+        );
+        for (name, count) in METRICS.into_iter().zip([traffic.requests, traffic.bytes, rows]) {
+            MetricBuilder::new(&metrics).counter(name, partition).add(count as usize);
+        }
+        for (call, (_, target)) in self.calls.iter().zip(places) {
+            let mut output = Output::new(call.function, groups.len());
+            groups.iter().enumerate().for_each(|(row, group)| output.set(row, group.columns[target].estimate));
+            columns.push(output.finish());
+        }
+        Ok(RecordBatch::try_new(self.schema(), columns)?)
+    }
+
     async fn execute(&self, Task { partition, input, context, metrics }: Task) -> Result<RecordBatch> {
         let (mut sampler, (requests, places)) = (self.options.sampler(&context.runtime_env())?, self.requests());
-        let [reads, bytes, rows] = ["requests", "bytes_read", "rows_sampled"]
-            .map(|name| MetricBuilder::new(&metrics).counter(name, partition));
+        let [reads, bytes, rows] = METRICS.map(|name| MetricBuilder::new(&metrics).counter(name, partition));
         let received: Vec<RecordBatch> = match input {
             Some(input) => input.execute(partition, Arc::clone(&context))?.try_collect().await?,
             None => Vec::new(),
@@ -138,7 +183,14 @@ impl Sampling for SampledScan {
             ("columns", format!("[{}]", self.calls.iter().map(call).collect::<Vec<_>>().join(", "))),
         ];
         let max_error = self.options.max_error.map(|error| ("max_error", error.to_string()));
-        pairs.into_iter().chain(max_error).chain(self.shares.map(|shares| ("shares", shares.to_string()))).collect()
+        let keys = Vec::from_iter(self.keys.iter().map(ToString::to_string));
+        let keys = (!keys.is_empty()).then(|| ("group_by", format!("[{}]", keys.join(", "))));
+        pairs
+            .into_iter()
+            .chain(keys)
+            .chain(max_error)
+            .chain(self.shares.map(|shares| ("shares", shares.to_string())))
+            .collect()
     }
 
     fn is_partitioned(&self) -> bool {
@@ -146,7 +198,7 @@ impl Sampling for SampledScan {
     }
 
     fn run(self: Arc<Self>, task: Task) -> BoxStream<'static, Result<RecordBatch>> {
-        stream::once(async move { self.execute(task).await }.boxed()).boxed()
+        stream::once(async move { if self.keys.is_empty() { self.execute(task).await } else { self.execute_grouped(task).await } }.boxed()).boxed()
     }
 }
 
@@ -156,7 +208,12 @@ impl TableProvider for SampledScan {
         let field = |(index, call): (usize, &Call)| {
             Field::new(format!("estimate_{index}"), Output::data_type(call.function), false)
         };
-        Arc::new(Schema::new(self.calls.iter().enumerate().map(field).collect::<Vec<_>>()))
+        let table = self.access.scan.schema();
+        let key = |(index, key): (usize, &Arc<dyn PhysicalExpr>)| {
+            Some(key.return_field(&table).ok()?.as_ref().clone().with_name(format!("key_{index}")))
+        };
+        let keys = self.keys.iter().enumerate().filter_map(key);
+        Arc::new(Schema::new(Vec::from_iter(keys.chain(self.calls.iter().enumerate().map(field)))))
     }
 
     fn table_type(&self) -> TableType {
@@ -172,7 +229,7 @@ impl TableProvider for SampledScan {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut counts = None;
-        if session.config().get_extension::<ReadInShares>().is_some() {
+        if session.config().get_extension::<ReadInShares>().is_some() && self.keys.is_empty() {
             let shares = session.config().target_partitions().clamp(1, MOST_SHARES);
             counts = Some(Self { shares: Some(shares), ..self.clone() }.into_exec(Some(share_numbers(shares)?)));
         }

@@ -3,6 +3,7 @@
 
 use super::frequency::{Profile, ProfileBuilder};
 use super::merge::Merger;
+use super::vectors::sum_each;
 use crate::random::mix;
 
 /// What a block shows apart from its values.
@@ -17,16 +18,23 @@ pub(crate) struct BlockSummary {
     pub in_parts: [u64; 3],
 }
 
+/// The halves, quarters and sixteenths of a block that hold a value, from a bit for each sixteenth.
+#[inline]
+fn parts_holding(sixteenths: u16) -> [u32; 3] {
+    let pairs = sixteenths | (sixteenths >> 1);
+    let quarters = (pairs | (pairs >> 2)) & 0x1111;
+    let halves = (quarters | (quarters >> 4)) & 0x0101;
+    [halves.count_ones(), quarters.count_ones(), sixteenths.count_ones()]
+}
+
+#[cfg(feature = "cli")]
 impl BlockSummary {
     /// Counts `values` values that occur in the sixteenths of the block marked in `sixteenths`.
     #[inline]
     pub fn add_values(&mut self, sixteenths: u16, values: u64) {
-        let pairs = sixteenths | (sixteenths >> 1);
-        let quarters = (pairs | (pairs >> 2)) & 0x1111;
-        let halves = (quarters | (quarters >> 4)) & 0x0101;
         self.distinct += values;
-        for (sum, parts) in self.in_parts.iter_mut().zip([halves, quarters, sixteenths]) {
-            *sum += u64::from(parts.count_ones()) * values;
+        for (sum, parts) in self.in_parts.iter_mut().zip(parts_holding(sixteenths)) {
+            *sum += u64::from(parts) * values;
         }
     }
 }
@@ -65,7 +73,8 @@ impl BlockCounts {
         };
         let distinct = Merger::default().merge(&mut values, |value| mix(value.key), absorb);
         values.truncate(distinct);
-        values.iter().for_each(|value| summary.add_values(value.sixteenths, 1));
+        (summary.distinct, summary.in_parts) =
+            (distinct as u64, sum_each(&values, |value| parts_holding(value.sixteenths)));
         Self { values, summary }
     }
 

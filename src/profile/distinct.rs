@@ -5,6 +5,7 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 use hyperloglockless::HyperLogLog;
 
 use super::key_set::KeySet;
+use super::vectors::{HASHES_AT_ONCE, hash_each};
 use crate::random::mix;
 
 /// Keys are hashed before they go in, so the hasher is never used.
@@ -36,6 +37,10 @@ impl Limits {
         let precision = (least..=18).find(|&precision| max_error.is_none_or(|error| 1.1 * margin(precision) <= error));
         precision.map_or(Self::EXACT, |precision| Self { rows, values, precision })
     }
+
+    pub fn exact_up_to(self, values: u64) -> Self {
+        Self { values: self.values.max(values), ..self }
+    }
 }
 
 /// What a stream came to.
@@ -63,13 +68,16 @@ pub(crate) struct Distinct {
 
 const MOST_PENDING: usize = 1 << 20;
 
-fn insert(sketch: &mut Registers, keys: impl Iterator<Item = u64>) {
-    let shift = u64::BITS - sketch.len().ilog2();
-    // `mix` leaves 0 as it is, and a hash of 0 would count as the rarest of all.
-    for hash in keys.map(|key| mix(key ^ 0x5851_f42d_4c95_7f2d)) {
-        // Nearly every key leaves its register as it is, which is quicker to see than to do.
-        if u32::from(sketch.parts().0[(hash >> shift) as usize]) <= hash.trailing_zeros() {
-            sketch.insert_hash(hash);
+fn insert(sketch: &mut Registers, keys: &[u64]) {
+    let (shift, mut hashes) = (u64::BITS - sketch.len().ilog2(), [0; HASHES_AT_ONCE]);
+    for keys in keys.chunks(HASHES_AT_ONCE) {
+        // `mix` leaves 0 as it is, and a hash of 0 would count as the rarest of all.
+        hash_each(keys, |key| mix(key ^ 0x5851_f42d_4c95_7f2d), &mut hashes);
+        for &hash in &hashes[..keys.len()] {
+            // Nearly every key leaves its register as it is, which is quicker to see than to do.
+            if u32::from(sketch.parts().0[(hash >> shift) as usize]) <= hash.trailing_zeros() {
+                sketch.insert_hash(hash);
+            }
         }
     }
 }
@@ -104,7 +112,7 @@ impl Distinct {
             let Some(next) = keys.split_off(..keys.len().min(1024)).filter(|next| !next.is_empty()) else { return };
             self.values.extend(next);
         }
-        insert(self.sketch(), keys.iter().copied());
+        insert(self.sketch(), keys);
     }
 
     /// Gives up the exact count.
@@ -112,7 +120,7 @@ impl Distinct {
         let sketch = self
             .sketch
             .get_or_insert_with(|| Box::new(Registers::with_hasher(self.limits.precision, Default::default())));
-        insert(sketch, std::mem::take(&mut self.values).into_keys());
+        insert(sketch, &Vec::from_iter(std::mem::take(&mut self.values).into_keys()));
         sketch
     }
 

@@ -14,8 +14,12 @@ use datafusion::arrow::error::ArrowError;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::span::KeyKind;
+use super::vectors::combine_each;
 use crate::error::{Error, Result, refuse};
 use crate::random::{combine, mix};
+
+/// The key of a null, where it counts as a value.
+const NULL: u64 = 0x5bd1_e995_9e37_79b9;
 
 impl KeyKind {
     pub fn of(data_type: &DataType) -> Self {
@@ -50,10 +54,27 @@ pub(crate) fn joint_keys(arrays: &[ArrayRef]) -> Result<(Vec<u64>, Option<NullBu
     let Some((first, others)) = arrays.split_first() else { return Ok((Vec::new(), None)) };
     let (mut joint, mut valid) = (keys(first)?, first.logical_nulls());
     for array in others {
-        joint.iter_mut().zip(keys(array)?).for_each(|(joint, key)| *joint = combine(*joint, key));
+        combine_each(&mut joint, &keys(array)?);
         valid = NullBuffer::union(valid.as_ref(), array.logical_nulls().as_ref());
     }
     Ok((joint, valid))
+}
+
+/// A key for each of `rows` rows of `arrays` taken together, where null is a value like any other.
+pub(crate) fn group_keys(arrays: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
+    let mut joint = vec![0; rows];
+    for array in arrays {
+        let mut keys = keys(array)?;
+        array
+            .logical_nulls()
+            .iter()
+            .flatten()
+            .zip(&mut keys)
+            .filter(|(is_valid, _)| !is_valid)
+            .for_each(|(_, key)| *key = NULL);
+        combine_each(&mut joint, &keys);
+    }
+    Ok(joint)
 }
 
 /// The rows that are not null and that pass `filter`. `None` means all.
@@ -65,7 +86,7 @@ pub(super) fn counted_rows(values: &dyn Array, filter: Option<&BooleanArray>) ->
 }
 
 /// A key for every row. Those of null rows mean nothing.
-pub(super) fn keys(array: &dyn Array) -> Result<Vec<u64>> {
+pub(crate) fn keys(array: &dyn Array) -> Result<Vec<u64>> {
     let mut keys = signed_keys(array)?;
     // DataFusion equates -0.0 with 0.0, though not inside a list or a struct, and tells NaNs apart.
     if KeyKind::of(array.data_type()) == KeyKind::Float {
@@ -123,7 +144,7 @@ fn signed_keys(array: &dyn Array) -> Result<Vec<u64>> {
         Struct(_) => {
             let mut hashes = vec![0; array.len()];
             for field in array.as_struct().columns() {
-                hashes.iter_mut().zip(member_keys(field)?).for_each(|(hash, key)| *hash = combine(*hash, key));
+                combine_each(&mut hashes, &member_keys(field)?);
             }
             hashes
         }
@@ -164,7 +185,6 @@ fn hash_text(value: Option<&str>) -> u64 {
 
 /// Keys for the members of a nested value, where null is a value like any other.
 fn member_keys(array: &dyn Array) -> Result<Vec<u64>> {
-    const NULL: u64 = 0x5bd1_e995_9e37_79b9;
     let (keys, nulls) = (signed_keys(array)?, array.logical_nulls());
     let is_null = |row| nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
     Ok(keys.into_iter().enumerate().map(|(row, key)| if is_null(row) { NULL } else { mix(key) }).collect())

@@ -1,5 +1,7 @@
 //! Merging the equal items of a list in place, which is all that counting needs of a hash table.
 
+use super::vectors::{HASHES_AT_ONCE, hash_each};
+
 /// Scratch space, kept between calls so that its pages are touched once.
 #[derive(Debug, Default)]
 pub(super) struct Merger {
@@ -58,9 +60,12 @@ impl Merger {
         let mask = (room * items.len()).next_power_of_two() - 1;
         self.slots.clear();
         self.slots.resize(mask + 1, 0);
-        let mut kept = 0;
+        let (mut kept, mut hashes) = (0, [0; HASHES_AT_ONCE]);
         for at in 0..items.len() {
-            let (item, hash) = (items[at], hash(&items[at]));
+            if at % HASHES_AT_ONCE == 0 {
+                hash_each(&items[at..], &hash, &mut hashes);
+            }
+            let (item, hash) = (items[at], hashes[at % HASHES_AT_ONCE]);
             let mut slot = hash as usize & mask;
             loop {
                 match self.slots[slot] {

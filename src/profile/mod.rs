@@ -20,6 +20,7 @@ mod rows;
 mod sample;
 mod signature;
 mod span;
+mod vectors;
 
 pub(crate) use block_counter::BlockCounter;
 pub(crate) use blocks::{Arrangement, BlockCounts};
@@ -34,7 +35,7 @@ pub(crate) use frequency::Profile;
 pub(crate) use frequency::ProfileBuilder;
 pub(crate) use key_frequencies::{KeyFrequencies, MOST_REPRESENTATIVES, Occurrences, lot};
 pub(crate) use key_set::KeySet;
-pub(crate) use keys::{joint_keys, non_null_keys};
+pub(crate) use keys::{group_keys, joint_keys, keys as row_keys, non_null_keys};
 pub(crate) use repeats::{Comb, Repeats, Tooth};
 pub(crate) use rows::{Quota, RowSampler, Tally};
 pub use sample::Sample;

@@ -18,8 +18,6 @@ use crate::threads::off_runtime;
 pub(super) enum CountingMode {
     Values(Limits),
     Rows(Quota),
-    /// All values while there are at most this many, and a sample of this many rows in case.
-    ValuesUpTo(u64),
 }
 
 pub(super) enum Counted {
@@ -28,51 +26,50 @@ pub(super) enum Counted {
     Sampled(Box<Sample>),
 }
 
-struct Counter {
-    values: Option<Distinct>,
-    most_values: Option<u64>,
-    sampler: Option<RowSampler>,
-    non_null_rows: u64,
+enum Counter {
+    Values(Distinct),
+    Rows(Box<RowSampler>),
 }
 
 impl Counter {
     fn new(mode: CountingMode, kind: KeyKind, seed: u64) -> Self {
-        let (limits, most_values, quota) = match mode {
-            CountingMode::Values(limits) => (Some(limits), None, None),
-            CountingMode::Rows(quota) => (None, None, Some(quota)),
-            CountingMode::ValuesUpTo(rows) => (Some(Limits::EXACT), Some(rows), Some(Quota { share: 0.0, rows })),
-        };
-        let sampler = quota.map(|quota| RowSampler::new(quota, kind, Arc::new(BatchSeeds::new(seed))));
-        Self { values: limits.map(Distinct::new), most_values, sampler, non_null_rows: 0 }
+        match mode {
+            CountingMode::Values(limits) => Self::Values(Distinct::new(limits)),
+            CountingMode::Rows(quota) => {
+                Self::Rows(Box::new(RowSampler::new(quota, kind, Arc::new(BatchSeeds::new(seed)))))
+            }
+        }
     }
 
     fn update(&mut self, projection: &Projection, target: usize, batch: &RecordBatch) -> Result<()> {
         let array = projection.values(target, batch)?;
-        let rows = (array.len() - array.logical_null_count()) as u64;
-        self.non_null_rows += rows;
-        if let Some(values) = &mut self.values {
-            values.add(&non_null_keys(&array)?, rows);
+        match self {
+            Self::Values(values) => {
+                values.add(&non_null_keys(&array)?, (array.len() - array.logical_null_count()) as u64)
+            }
+            Self::Rows(sampler) => sampler.update(&array, None, None)?,
         }
-        self.values.take_if(|values| {
-            self.most_values.is_some_and(|most| !matches!(values.count(), Count::Exact(ndv) if ndv <= most))
-        });
-        self.sampler.as_mut().map_or(Ok(()), |sampler| Ok(sampler.update(&array, None, None)?))
+        Ok(())
     }
 
     fn allocated_bytes(&self) -> usize {
-        self.values.as_ref().map_or(0, Distinct::allocated_bytes)
-            + self.sampler.as_ref().map_or(0, RowSampler::allocated_bytes)
+        match self {
+            Self::Values(values) => values.allocated_bytes(),
+            Self::Rows(sampler) => sampler.allocated_bytes(),
+        }
     }
 
     fn finish(self) -> Counted {
-        let count = match (self.values, self.sampler) {
-            (None, Some(mut sampler)) => match sampler.peek(self.non_null_rows) {
-                Tally::Sampled(sample) => return Counted::Sampled(sample),
-                Tally::Exact(ndv) => Count::Exact(ndv),
-            },
-            (values, _) => values.map_or(Count::Exact(0), |mut values| values.count()),
-        };
-        Counted::All(count, self.non_null_rows)
+        match self {
+            Self::Values(mut values) => Counted::All(values.count(), values.rows()),
+            Self::Rows(mut sampler) => {
+                let rows = sampler.rows().first().copied().unwrap_or(0);
+                match sampler.peek(rows) {
+                    Tally::Sampled(sample) => Counted::Sampled(sample),
+                    Tally::Exact(ndv) => Counted::All(Count::Exact(ndv), rows),
+                }
+            }
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod column_counter;
 mod counting;
 mod exchange;
 mod full_count;
+mod groups;
 mod picker;
 mod plan;
 mod repeats;
@@ -23,8 +24,9 @@ mod target;
 mod witness;
 
 pub(crate) use exchange::{CountedBlock, Received};
+pub(crate) use groups::{GroupReport, GroupRequest, is_worth_sampling, sample_groups};
 pub(crate) use request::{ColumnReport, Report, Request, SampleSize, Settings};
-pub(crate) use rows::{RowSample, SampledRows, representative_rows, system_sample};
+pub(crate) use rows::{RowsFor, SampledRows, representative_rows, system_sample};
 pub(crate) use sampling::Sampler;
 pub(crate) use target::Target;
 

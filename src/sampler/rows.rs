@@ -35,21 +35,21 @@ pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed
 
 /// What rows are sampled for, which decides how many it takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum RowSample {
+pub(crate) enum RowsFor {
     /// Some tens of thousands.
-    ForFilters,
+    Filters,
     /// As many, or all of a table of up to `whole_rows`.
-    ForKeys { whole_rows: u64 },
+    Keys { whole_rows: u64 },
     /// Some hundreds.
-    ForWidths,
+    Widths,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct SampledRows {
     /// Runs of neighbouring rows.
     pub blocks: Vec<RecordBatch>,
-    /// Whether they are all of the table's.
-    pub is_whole: bool,
+    /// Their share of the table's: 1 if they are all.
+    pub rate: f64,
 }
 
 impl SampledRows {
@@ -62,19 +62,22 @@ impl SampledRows {
 pub(crate) async fn representative_rows(
     table: &Table,
     columns: &[usize],
-    purpose: RowSample,
+    purpose: RowsFor,
     seed: u64,
 ) -> Result<SampledRows> {
     let (whole_rows, count, rows) = match (purpose, table.source.granule()) {
-        (RowSample::ForWidths, _) => (1024, 8, 64.0),
-        (RowSample::ForFilters, Granule::Row) => (100_000, 512, 64.0),
-        (RowSample::ForKeys { whole_rows }, Granule::Row) => (whole_rows, 512, 256.0),
+        (RowsFor::Widths, _) => (1024, 8, 64.0),
+        (RowsFor::Filters, Granule::Row) => (100_000, 512, 64.0),
+        (RowsFor::Keys { whole_rows }, Granule::Row) => (whole_rows, 512, 256.0),
         // A page is decompressed whole, so fewer and longer blocks are the cheaper way there.
-        (RowSample::ForFilters, _) => (100_000, 12, 4096.0),
-        (RowSample::ForKeys { whole_rows }, _) => (whole_rows, 16, 4096.0),
+        (RowsFor::Filters, _) => (100_000, 12, 4096.0),
+        // A larger table's joins can repay more of them.
+        (RowsFor::Keys { whole_rows }, _) => {
+            (whole_rows, (table.rows().unwrap_or(0.0) as u64 >> 18).clamp(12, 32), 4096.0)
+        }
     };
     let Some(size) = table.source.size().filter(|size| size.rows > whole_rows as f64) else {
-        return Ok(SampledRows { blocks: table.stream(columns.to_vec()).try_collect().await?, is_whole: true });
+        return Ok(SampledRows { blocks: table.stream(columns.to_vec()).try_collect().await?, rate: 1.0 });
     };
     let slot = size.units_for(f64::min(rows, size.rows / count as f64 / 2.0));
     let read = |range| table.source.read(range, columns, Alignment::Exact);
@@ -83,7 +86,7 @@ pub(crate) async fn representative_rows(
     let schema = Arc::new(table.schema.project(columns)?);
     let blocks =
         off_runtime(move || blocks.iter().map(|block| copied(&concat_batches(&schema, &block.batches)?)).collect());
-    Ok(SampledRows { blocks: blocks.await?, is_whole: false })
+    Ok(SampledRows { blocks: blocks.await?, rate: f64::min(slot as f64 * count as f64 / size.units as f64, 0.5) })
 }
 
 /// The same rows, without the rest of the pages or batches that they came from.

@@ -1,5 +1,6 @@
 //! From a table and a request to estimates: streams what must be streamed, and reads blocks of the rest.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -14,7 +15,7 @@ use super::strategy::Strategy;
 use super::target::Projection;
 use crate::profile::{Limits, Quota, Sample};
 use crate::source::{Granule, Table, Unseekable, signals};
-use crate::threads::off_runtime;
+use crate::threads::{off_runtime, thread_count};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Sampler {
@@ -88,12 +89,9 @@ fn fits(table: &Table, rows: f64, budget: u64) -> bool {
     rows <= budget as f64 * if table.source.granule() == Granule::Line { 1.5 } else { 1.0 }
 }
 
-/// For a table of unknown length.
+/// Where every row streams past, none is thrown away. As many values as the budget has rows stay exact.
 fn for_a_stream(&Strategy { request, settings, budget, .. }: &Strategy) -> CountingMode {
-    match request.max_error(settings) {
-        Some(error) => CountingMode::Values(Limits::new(budget, Some(error))),
-        None => CountingMode::ValuesUpTo(budget),
-    }
+    CountingMode::Values(Limits::new(budget, request.max_error(settings)).exact_up_to(budget))
 }
 
 /// What to keep of a table whose rows all stream past. `None` if blocks are read instead.
@@ -150,8 +148,17 @@ async fn read_blocks(strategy: &Strategy<'_>) -> Result<Report> {
     let mut rows = (strategy.table.rows().unwrap_or(0.0).round() as u64, strategy.size().rows_are_estimated);
     let mut estimates = Vec::new();
     for indices in column_batches(strategy.table, strategy.request) {
-        let plans: Vec<_> = strategy.plans(&indices).await?.into_iter().map(|plan| carry_out(strategy, plan)).collect();
-        for Outcome { columns, counted_rows } in try_join_all(plans).await? {
+        let mut plans = strategy.plans(&indices).await?;
+        // The heaviest go first, so that no core waits for one at the end.
+        plans.sort_by_cached_key(|plan| {
+            let evidence = strategy.evidence(plan.readers[0].open[0].index);
+            Reverse(evidence.and_then(|evidence| evidence.chunks.first().map(|chunk| chunk.bytes)))
+        });
+        // Locally, more than keep the cores busy would only hold more counts in memory.
+        let at_once = if strategy.table.source.is_remote() { plans.len().max(1) } else { 2 * thread_count() };
+        let work: Vec<_> = plans.into_iter().map(|plan| carry_out(strategy, plan)).collect();
+        let outcomes: Vec<_> = stream::iter(work).buffer_unordered(at_once).try_collect().await?;
+        for Outcome { columns, counted_rows } in outcomes {
             estimates.extend(columns);
             rows = counted_rows.unwrap_or(rows);
         }

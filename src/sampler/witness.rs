@@ -102,7 +102,10 @@ impl Witness {
             let order = *order.get_or_insert_with(|| Order::of(&keys, values));
             let may_vouch = order != Order::Other && values.len() > LONG_SET && !chunk.is_categorical;
             if may_vouch && order == Order::FirstAppearance && keys.contains(&last) {
-                self.seen.extend(values);
+                // Its own file's sets are believed from now on, so only other files' need the values.
+                if evidence.chunks.iter().any(|other| other.part.file != chunk.part.file) {
+                    self.seen.extend(values);
+                }
                 return Ok(Verdict::BuiltFromRows);
             }
             if may_vouch && order == Order::FirstAppearance {

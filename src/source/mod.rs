@@ -139,6 +139,11 @@ pub(crate) trait Source: Send + Sync + 'static {
         Ok(1)
     }
 
+    /// Whether a read waits for a network, so that many should be under way at once.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     fn traffic(&self) -> Traffic {
         Traffic::default()
     }

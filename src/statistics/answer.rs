@@ -17,7 +17,7 @@ use super::probe::Probe;
 use super::question::{Answer, Having, Question, SampledValues, numbered};
 use crate::profile::{KeyFrequencies, joint_keys};
 use crate::random::mix;
-use crate::sampler::{RowSample, SampledRows};
+use crate::sampler::{RowsFor, SampledRows};
 use crate::threads::off_runtime;
 
 /// The rows of a table that pairs are made of, and that groups are computed from.
@@ -35,15 +35,28 @@ fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<
 }
 
 impl Passing {
-    fn frequencies(&self, keys: usize) -> Result<KeyFrequencies> {
-        let of_block = |block: &RecordBatch| -> Result<Vec<u64>> {
-            Ok(match joint_keys(&evaluate(&self.exprs[..keys], block)?)? {
-                (keys, Some(valid)) => valid.valid_indices().map(|row| keys[row]).collect(),
-                (keys, None) => keys,
-            })
+    fn frequencies(&self) -> Result<KeyFrequencies> {
+        let of = |exprs: &[Arc<dyn PhysicalExpr>]| -> Result<KeyFrequencies> {
+            let of_block = |block: &RecordBatch| -> Result<Vec<u64>> {
+                Ok(match joint_keys(&evaluate(exprs, block)?)? {
+                    (keys, Some(valid)) => valid.valid_indices().map(|row| keys[row]).collect(),
+                    (keys, None) => keys,
+                })
+            };
+            let blocks = self.rows.blocks.iter().map(of_block).collect::<Result<Vec<_>>>()?;
+            Ok(KeyFrequencies::new(&blocks, self.rows.len(), self.rows.rate))
         };
-        let blocks = self.rows.blocks.iter().map(of_block).collect::<Result<Vec<_>>>()?;
-        Ok(KeyFrequencies::new(&blocks, self.rows.len(), self.rows.is_whole))
+        let mut joint = of(&self.exprs)?;
+        if self.exprs.len() > 1 && !joint.is_whole() {
+            let part = |(place, expr): (usize, &[_])| Ok(of(expr)?.clustered_parts << place.min(63));
+            joint.clustered_parts = self
+                .exprs
+                .chunks(1)
+                .enumerate()
+                .map(part)
+                .try_fold(0, |all, bit: Result<u64>| bit.map(|bit| all | bit))?;
+        }
+        Ok(joint)
     }
 
     /// Up to `count` rows as their hash, block and place, in order of the hash. It is of the first
@@ -88,10 +101,10 @@ impl Passing {
 
     /// All the rows of some groups. `None` unless the sample holds its groups whole.
     fn whole_groups(&self) -> Result<Option<RecordBatch>> {
-        if !self.rows.is_whole {
-            let groups = self.frequencies(self.exprs.len())?;
+        if self.rows.rate < 1.0 {
+            let groups = self.frequencies()?;
             let rows_each = groups.non_null_rows / groups.distinct().max(1) as f64;
-            let is_confined = groups.is_clustered && groups.heavy_values == 0.0;
+            let is_confined = groups.clustered_parts != 0 && groups.heavy_values == 0.0;
             if !is_confined || rows_each < 1.5 || groups.distinct() < 20 * groups.blocks {
                 return Ok(None);
             }
@@ -110,7 +123,7 @@ impl Probe<'_> {
         let answer = match question {
             Question::Frequencies { filters, exprs } => {
                 let Some(passing) = self.passing(filters, exprs, &[]).await? else { return Ok(Answer::Unknown) };
-                let frequencies = off_runtime(move || passing.frequencies(passing.exprs.len())).await;
+                let frequencies = off_runtime(move || passing.frequencies()).await;
                 frequencies.ok().filter(|frequencies| frequencies.rows > 0.0).map(Arc::new).map(Answer::Frequencies)
             }
             Question::Values { filters, key, exprs } => {
@@ -139,12 +152,12 @@ impl Probe<'_> {
             exprs.iter().map(|expr| self.context.session.create_physical_expr(expr.clone(), &schema)).collect()
         };
         let (Ok(compiled), Ok(exprs)) = (compile(filters), compile(exprs)) else { return Ok(None) };
-        let purpose = RowSample::ForKeys { whole_rows: self.context.options.budget() };
-        let (SampledRows { blocks, is_whole }, _) = self.rows_that_may_pass(filters, columns, purpose).await?;
+        let purpose = RowsFor::Keys { whole_rows: self.context.options.budget() };
+        let (SampledRows { blocks, rate }, _) = self.rows_that_may_pass(filters, columns, purpose).await?;
         let passing = move || {
             let pass = |block: RecordBatch| compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter));
             Ok(Passing {
-                rows: SampledRows { blocks: blocks.into_iter().map(pass).collect::<Result<_>>()?, is_whole },
+                rows: SampledRows { blocks: blocks.into_iter().map(pass).collect::<Result<_>>()?, rate },
                 exprs,
             })
         };

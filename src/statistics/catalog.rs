@@ -19,7 +19,7 @@ use super::entry::Entry;
 use super::question::{Answer, Question};
 use super::store::{Store, file_name};
 use crate::options::NdvOptions;
-use crate::sampler::{RowSample, SampledRows};
+use crate::sampler::{RowsFor, SampledRows};
 use crate::secrets::redact;
 
 const MOST_TABLES: usize = 4096;
@@ -76,11 +76,14 @@ impl TableKey {
     }
 }
 
+/// A [`CachedProbes::id`], the columns, and what the rows are for.
+type RowsKey = (u64, Vec<usize>, RowsFor);
+
 #[derive(Debug)]
 pub(crate) struct Catalog {
     tables: Mutex<Bounded<TableKey, Arc<TableStatistics>>>,
-    /// Rows to try filters on, by [`CachedProbes::id`] and the columns. They are never stored.
-    pub(super) sampled_rows: Mutex<Bounded<(u64, Vec<usize>, RowSample), SampledRows>>,
+    /// Rows to try filters on. They are never stored.
+    pub(super) sampled_rows: Mutex<Bounded<RowsKey, SampledRows>>,
     /// By [`CachedProbes::id`] and the question. They are never stored either.
     pub(super) answers: Mutex<Bounded<(u64, Question), Answer>>,
 }

@@ -13,7 +13,7 @@ use datafusion::physical_plan::filter::batch_filter;
 
 use super::catalog::StatisticsSession;
 use crate::profile::non_null_keys;
-use crate::sampler::{RowSample, SampledRows, representative_rows};
+use crate::sampler::{RowsFor, SampledRows, representative_rows};
 use crate::source::Table;
 use crate::source::open::Access;
 use crate::threads::off_runtime;
@@ -33,11 +33,11 @@ pub(super) struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    async fn rows(&self, columns: Vec<usize>, purpose: RowSample) -> Result<SampledRows> {
+    async fn rows(&self, columns: Vec<usize>, purpose: RowsFor) -> Result<SampledRows> {
         // A small table is read whole for any purpose.
-        let is_small = self.table.rows().is_some_and(|rows| rows <= 100_000.0) && purpose != RowSample::ForWidths;
-        let is_whole = !matches!(purpose, RowSample::ForKeys { whole_rows } if whole_rows < 100_000);
-        let purpose = if is_small && is_whole { RowSample::ForFilters } else { purpose };
+        let is_small = self.table.rows().is_some_and(|rows| rows <= 100_000.0) && purpose != RowsFor::Widths;
+        let is_whole = !matches!(purpose, RowsFor::Keys { whole_rows } if whole_rows < 100_000);
+        let purpose = if is_small && is_whole { RowsFor::Filters } else { purpose };
         let (key, cache) = ((self.cache_id, columns, purpose), &self.context.catalog.sampled_rows);
         if let Some(rows) = cache.lock().get(&key) {
             return Ok(rows);
@@ -54,7 +54,7 @@ impl Probe<'_> {
         &self,
         filters: &[Expr],
         columns: Vec<usize>,
-        purpose: RowSample,
+        purpose: RowsFor,
     ) -> Result<(SampledRows, f64)> {
         let (StatisticsSession { session, options, .. }, whole) =
             (self.context, DFSchema::try_from(self.table.schema.clone())?);
@@ -85,7 +85,7 @@ impl Probe<'_> {
         {
             return Ok(Some(VIEW_BYTES + bytes));
         }
-        let rows = representative_rows(self.table, &columns, RowSample::ForWidths, self.context.options.seed).await?;
+        let rows = representative_rows(self.table, &columns, RowsFor::Widths, self.context.options.seed).await?;
         let rows = concat_batches(&Arc::new(self.table.schema.project(&columns)?), &rows.blocks)?;
         let compiled = self.context.session.create_physical_expr(expr.clone(), &DFSchema::try_from(rows.schema())?);
         let measured = off_runtime(move || mean_bytes(&compiled?.evaluate(&rows)?.into_array(rows.num_rows())?));
@@ -100,7 +100,7 @@ impl Probe<'_> {
         if let Some(range) = self.table.key_range(column) {
             return Ok(Some(range));
         }
-        let rows = self.rows(vec![column], RowSample::ForFilters).await?;
+        let rows = self.rows(vec![column], RowsFor::Filters).await?;
         let keys = rows.blocks.iter().map(|block| non_null_keys(block.column(0))).collect::<Result<Vec<_>, _>>()?;
         let values = || keys.iter().flatten().map(|&key| key as i64);
         Ok(values().min().zip(values().max()))
@@ -112,7 +112,7 @@ impl Probe<'_> {
         let narrow = DFSchema::try_from(self.table.schema.project(&columns)?)?;
         let compiled = filters.iter().map(|filter| session.create_physical_expr(filter.clone(), &narrow));
         let Ok(compiled) = compiled.collect::<Result<Vec<_>>>() else { return Ok(UNKNOWN_SELECTIVITY) };
-        let (rows, share) = self.rows_that_may_pass(filters, columns, RowSample::ForFilters).await?;
+        let (rows, share) = self.rows_that_may_pass(filters, columns, RowsFor::Filters).await?;
         let tried = rows.len().max(1) as f64;
         let pass = move |block: RecordBatch| {
             Ok(compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter))?.num_rows())

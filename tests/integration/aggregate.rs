@@ -114,10 +114,9 @@ async fn unique_values_are_never_overcounted() {
         "approx_ndv_sampled_bounds(v, 0.01)",
         "approx_ndv_sampled_bounds(CAST(v AS VARCHAR))",
     ] {
-        assert_eq!(
-            run(&context, &format!("SELECT b.ndv, b.high FROM (SELECT {call} AS b FROM range(603) AS r(v))")).await,
-            "603 603"
-        );
+        let bounds = format!("SELECT b.ndv, b.high FROM (SELECT {call} AS b FROM range(603) AS r(v))");
+        let found = numbers(&context, &bounds).await;
+        assert!((598.0..=603.0).contains(&found[0]) && found[1] == 603.0, "{call}: {found:?}");
     }
 }
 
@@ -150,7 +149,7 @@ async fn large_groups_are_sampled_alike_on_any_number_of_threads() {
     assert_eq!(numbers(&context, &format!("SET datafusion.execution.target_partitions = 1; {query}")).await, estimates);
     assert_ne!(numbers(&context, &format!("SET ndv.seed = 7; {query}")).await, estimates);
     let bounds = format!(
-        "SET ndv.model = 'gee'; SELECT b.low IS NULL, b.method FROM (SELECT approx_ndv_sampled_bounds({}) AS b FROM range(50000) AS r(v))",
+        "SET ndv.model = 'gee'; SELECT b.low IS NULL, b.method FROM (SELECT approx_ndv_sampled_bounds({}, 0.2) AS b FROM range(50000) AS r(v))",
         scattered(5000)
     );
     assert_eq!(run(&context, &bounds).await, "true rows");

@@ -54,6 +54,7 @@ async fn distributed_queries_give_the_single_process_answers() {
         "SELECT approx_ndv_sampled(x) AS n FROM t UNION ALL SELECT approx_ndv_sampled(few) FROM t ORDER BY n",
         "SELECT sum(id) AS n FROM t TABLESAMPLE SYSTEM (1) REPEATABLE (3)",
         "SELECT count(*) AS n FROM ndv_stats('t')",
+        "SELECT id % 2 AS k, approx_ndv_sampled(x) AS n, count(*) AS c FROM t GROUP BY k ORDER BY k",
     ];
     for query in [scan, join].into_iter().chain(others) {
         assert_eq!(run(true, query).unwrap(), run(false, query).unwrap(), "{query}");

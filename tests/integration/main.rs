@@ -11,7 +11,9 @@ mod embedding;
 mod faults;
 #[cfg(feature = "cli")]
 mod folders;
+mod groups;
 mod joins;
+mod lakes;
 mod parquet;
 #[cfg(feature = "cli")]
 mod process;

@@ -19,15 +19,15 @@ async fn every_kind_of_table_is_sampled_in_its_best_way() {
         let path = folder.path().join(format!("t.{name}")).display().to_string();
         run(&context, &format!("COPY memory TO '{path}' STORED AS {format} {options}; CREATE EXTERNAL TABLE {name} STORED AS {format} LOCATION '{path}' {options}")).await;
     }
-    use Method::{Blocks, Exact, Rows};
+    use Method::{Blocks, Exact, Rows, Sketch};
     for (table, methods) in [
         ("memory", [Rows; 2]),
         ("view", [Rows; 2]),
-        ("grouped", [Rows, Exact]),
+        ("grouped", [Sketch, Exact]),
         ("csv", [Blocks; 2]),
         ("json", [Blocks; 2]),
         ("arrow", [Blocks; 2]),
-        ("gz", [Rows, Exact]),
+        ("gz", [Sketch, Exact]),
     ] {
         let columns = context.analyze(table).await.unwrap();
         assert_eq!([columns[0].estimate.method, columns[1].estimate.method], methods, "{table}");

@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use super::tables::TablePaths;
 use super::{ModelArguments, terminal};
 use crate::options::NdvOptions;
-use crate::sampler::{Request, SampleSize, Target};
+use crate::sampler::{GroupReport, GroupRequest, Request, SampleSize, Target, sample_groups};
 use crate::source::Table;
 use render::{Analysis, Format};
 use text_flags::TextFlags;
@@ -28,6 +28,9 @@ pub(super) struct Arguments {
     /// The columns to analyse, with commas between [default: all]
     #[arg(long, value_delimiter = ',')]
     columns: Vec<String>,
+    /// Analyse each group of rows that have the same values in these columns, with commas between
+    #[arg(long, value_name = "COLUMNS", value_delimiter = ',', conflicts_with_all = ["rate", "blocks", "sample_only"])]
+    by: Vec<String>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
     /// Decides which rows are sampled
@@ -81,11 +84,8 @@ impl Arguments {
         }
     }
 
-    /// `may_have_more` says that rows which have not been read may hold other columns.
-    fn columns(&self, schema: &Schema, may_have_more: bool) -> Result<Vec<usize>> {
-        if self.columns.is_empty() {
-            return Ok((0..schema.fields().len()).collect());
-        }
+    /// The keys, and the columns to count. `may_have_more` says that rows which have not been read may hold others.
+    fn columns(&self, schema: &Schema, may_have_more: bool) -> Result<(Vec<usize>, Vec<usize>)> {
         let find = |name: &String| {
             schema.index_of(name).or_else(|_| schema.index_of(name.trim())).map_err(|_| {
                 let known: Vec<_> = schema.fields().iter().take(50).map(|field| field.name().as_str()).collect();
@@ -97,7 +97,10 @@ impl Arguments {
                 }
             })
         };
-        self.columns.iter().map(find).collect()
+        let (keys, named): (Vec<_>, Vec<_>) =
+            (self.by.iter().map(find).collect::<Result<_>>()?, self.columns.iter().map(find).collect::<Result<_>>()?);
+        let others = (0..schema.fields().len()).filter(|column| !keys.contains(column)).collect();
+        Ok((keys, if named.is_empty() { others } else { named }))
     }
 }
 
@@ -115,26 +118,36 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let sampler = options.sampler(&runtime)?;
     let request =
         Request { targets: Vec::new(), filter: None, size: arguments.size(), sample_only: arguments.sample_only };
+    let all_footers_up_to =
+        if arguments.by.is_empty() { request.all_footers_up_to(&sampler.settings) } else { u64::MAX };
     let paths = TablePaths::new(&arguments.paths)?;
-    let dataset = paths.open(&runtime, &arguments.text.hints(), request.all_footers_up_to(&sampler.settings)).await?;
+    let dataset = paths.open(&runtime, &arguments.text.hints(), all_footers_up_to).await?;
     let analyse = async |table: Table| {
-        let is_sampled =
-            !arguments.exact && table.rows().is_some_and(|rows| rows > sampler.settings.sample_rows as f64);
+        let is_sampled = !arguments.exact
+            && arguments.by.is_empty()
+            && table.rows().is_some_and(|rows| rows > sampler.settings.sample_rows as f64);
         if dataset.may_have_more_columns() && !is_sampled && arguments.columns(&table.schema, false).is_err() {
             // Meeting a new key starts the analysis again.
             table.stream(Vec::new()).try_for_each(async |_| Ok(())).await?;
         }
-        let columns = arguments.columns(&table.schema, dataset.may_have_more_columns() && is_sampled)?;
+        let (keys, columns) = arguments.columns(&table.schema, dataset.may_have_more_columns() && is_sampled)?;
         let request = Request {
             targets: columns.iter().map(|&column| Target::column(&table.schema, column)).collect(),
             ..request.clone()
         };
+        let sample = async {
+            if keys.is_empty() {
+                return Ok(GroupReport { keys: Vec::new(), groups: vec![sampler.sample(&table, &request).await?] });
+            }
+            let keys = keys.iter().flat_map(|&key| Target::column(&table.schema, key).0).collect();
+            sample_groups(&table, &GroupRequest { keys, counted: request }, &sampler.settings).await
+        };
         let report = tokio::select! {
-            report = sampler.sample(&table, &request) => report?,
+            report = sample => report?,
             never = show_progress(&table, dataset.bytes) => match never {},
         };
-        let fields = columns.iter().map(|&column| table.schema.field(column));
-        Ok(Analysis::new(fields, &report, table.source.traffic(), &dataset))
+        let [keys, columns] = [keys, columns].map(|columns| table.schema.project(&columns));
+        Analysis::new(&keys?, &columns?, &report, table.source.traffic(), &dataset)
     };
     let analysis = dataset.with_table(analyse).await.map_err(|error| paths.blame(&error))?;
     dataset.notes().into_iter().for_each(|note| log::warn!("{}", paths.as_typed(note)));

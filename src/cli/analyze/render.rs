@@ -1,13 +1,16 @@
 //! An analysis as a table for people, or as JSON or CSV for programs.
 
-use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
+use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::{Result, exec_datafusion_err};
 use indicatif::DecimalBytes;
 use serde::Serialize;
+use serde_json::Value;
 
 use crate::cli::terminal::{aligned, grouped, inert_cell, printable};
 use crate::estimator::Method;
-use crate::sampler::{ColumnReport, Report};
+use crate::sampler::{ColumnReport, GroupReport, Report};
 use crate::source::Traffic;
 use crate::source::open::path::Dataset;
 
@@ -30,10 +33,37 @@ pub(super) struct Analysis {
     confidence: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     read_as: Option<String>,
+    /// With `--by` it is empty, and `groups` has them.
     columns: Vec<Column>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    by: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    groups: Option<Vec<Group>>,
     /// Whether rows that were not read may hold other columns.
     #[serde(skip)]
     may_lack_columns: bool,
+}
+
+#[derive(Serialize)]
+struct Group {
+    /// A value for each of `by`.
+    key: Vec<Value>,
+    rows: u64,
+    rows_estimated: bool,
+    columns: Vec<Column>,
+}
+
+/// A number or a boolean as itself, and anything else as text.
+fn key_value(keys: &dyn Array, row: usize) -> Result<Value> {
+    let is_null = keys.logical_nulls().is_some_and(|nulls| nulls.is_null(row));
+    let text = match keys.as_binary_opt::<i32>() {
+        _ if is_null => return Ok(Value::Null),
+        Some(cells) => String::from_utf8_lossy(cells.value(row)).into_owned(),
+        None => array_value_to_string(keys, row)?,
+    };
+    let is_bare =
+        keys.data_type().is_integer() || keys.data_type().is_floating() || *keys.data_type() == DataType::Boolean;
+    Ok(is_bare.then(|| text.parse().ok()).flatten().unwrap_or(Value::String(text)))
 }
 
 #[derive(Serialize)]
@@ -88,14 +118,16 @@ fn type_name(data_type: &DataType, is_from_text: bool) -> String {
 }
 
 impl Analysis {
-    pub fn new<'a>(
-        fields: impl Iterator<Item = &'a Field>,
-        report: &Report,
+    /// Without `keys`, `report` has one group.
+    pub fn new(
+        keys: &Schema,
+        counted: &Schema,
+        report: &GroupReport,
         traffic: Traffic,
         dataset: &Dataset,
-    ) -> Self {
+    ) -> Result<Self> {
         let read_as = dataset.read_as();
-        let column = |(field, report): (&Field, &ColumnReport)| Column {
+        let column = |(field, report): (&FieldRef, &ColumnReport)| Column {
             name: field.name().clone(),
             type_name: type_name(field.data_type(), read_as.is_some()),
             ndv: report.estimate.ndv,
@@ -106,36 +138,74 @@ impl Analysis {
             method: report.estimate.method,
             rows_sampled: report.rows_sampled,
         };
-        Self {
-            rows: report.rows,
-            rows_estimated: report.rows_are_estimated,
+        let group = |(row, Report { rows, rows_are_estimated, columns }): (usize, &Report)| {
+            let key = report.keys.iter().map(|keys| key_value(keys, row)).collect::<Result<_>>()?;
+            Ok(Group {
+                key,
+                rows: *rows,
+                rows_estimated: *rows_are_estimated,
+                columns: counted.fields().iter().zip(columns).map(column).collect(),
+            })
+        };
+        let mut groups: Vec<Group> = report.groups.iter().enumerate().map(group).collect::<Result<_>>()?;
+        let (rows, rows_estimated) =
+            (groups.iter().map(|group| group.rows).sum(), groups.iter().any(|group| group.rows_estimated));
+        let whole_table = groups.pop_if(|_| keys.fields().is_empty());
+        Ok(Self {
+            rows,
+            rows_estimated,
             bytes_read: traffic.bytes,
             bytes_total: dataset.bytes,
             requests: traffic.requests,
             confidence: 0.9,
-            columns: fields.zip(&report.columns).map(column).collect(),
+            groups: whole_table.is_none().then_some(groups),
+            columns: whole_table.map(|table| table.columns).unwrap_or_default(),
+            by: keys.fields().iter().map(|field| field.name().clone()).collect(),
             read_as,
-            may_lack_columns: dataset.may_have_more_columns() && report.rows_are_estimated,
-        }
+            may_lack_columns: dataset.may_have_more_columns() && rows_estimated,
+        })
+    }
+
+    /// Each column of each group, with the group's key.
+    fn lines(&self) -> impl Iterator<Item = (&[Value], &Column)> {
+        let grouped =
+            self.groups.iter().flatten().flat_map(|group| group.columns.iter().map(|column| (&group.key[..], column)));
+        self.columns.iter().map(|column| (&[][..], column)).chain(grouped)
     }
 
     pub fn render(&self, format: Format) -> Result<String> {
         Ok(match format {
             Format::Json => serde_json::to_string_pretty(self).map_err(|cause| exec_datafusion_err!("{cause}"))? + "\n",
             Format::Csv => {
-                let lines: String = self.columns.iter().map(Column::csv_line).collect();
-                format!("name,ndv,low,high,nulls,method,rows_sampled\n{lines}")
+                let cell = |value: &Value| match value {
+                    Value::Null => String::new(),
+                    Value::String(text) if text.is_empty() => "\"\"".to_string(),
+                    Value::String(text) => csv_cell(text),
+                    other => other.to_string(),
+                };
+                let line = |(key, column): (&[Value], &Column)| {
+                    key.iter().map(|value| cell(value) + ",").collect::<String>() + &column.csv_line()
+                };
+                let keys: String = self.by.iter().map(|name| csv_cell(name) + ",").collect();
+                format!(
+                    "{keys}name,ndv,low,high,nulls,method,rows_sampled\n{}",
+                    self.lines().map(line).collect::<String>()
+                )
             }
             Format::Table => {
-                let header = ["name", "type", "ndv", "low", "high", "nulls", "method", "rows_sampled"];
-                format!("{}\n{}", aligned(&header, 2, self.columns.iter().map(Column::table_cells)), self.legend())
+                let names = ["name", "type", "ndv", "low", "high", "nulls", "method", "rows_sampled"];
+                let header = Vec::from_iter(self.by.iter().map(String::as_str).chain(names));
+                let cell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+                let line =
+                    |(key, column): (&[Value], &Column)| key.iter().map(cell).chain(column.table_cells()).collect();
+                format!("{}\n{}", aligned(&header, self.by.len() + 2, self.lines().map(line)), self.legend())
             }
         })
     }
 
     fn legend(&self) -> String {
         let (read, total) = (DecimalBytes(self.bytes_read), DecimalBytes(self.bytes_total));
-        let has_marks = self.rows_estimated || self.columns.iter().any(|column| column.nulls_estimated);
+        let has_marks = self.rows_estimated || self.lines().any(|(_, column)| column.nulls_estimated);
         let lines = [
             Some(format!("{} rows; read {read} of {total}", marked(self.rows, self.rows_estimated))),
             self.read_as.as_ref().map(|read_as| format!("read as {}", printable(read_as))),

@@ -20,6 +20,9 @@ use crate::source::store::Undelivered;
 use crate::source::{Alignment, signals, unseekable};
 use crate::threads::off_runtime;
 
+/// Decodes some rows of one column from what was fetched of its chunks.
+type Decode<T> = fn(&RowGroup, &SchemaRef, usize, Vec<T>, Range<u64>) -> Result<ArrayRef>;
+
 pub(super) struct GroupReader {
     pub schema: SchemaRef,
     pub pages: PageFetcher,
@@ -106,7 +109,7 @@ impl GroupReader {
         columns: &[usize],
         fetched: Vec<T>,
         rows: Range<u64>,
-        decode: fn(&RowGroup, &SchemaRef, usize, Vec<T>, Range<u64>) -> Result<ArrayRef>,
+        decode: Decode<T>,
     ) -> Result<RecordBatch> {
         let (group, schema, columns) = (group.clone(), Arc::clone(&self.schema), columns.to_vec());
         off_runtime(move || {

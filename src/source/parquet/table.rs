@@ -115,6 +115,10 @@ impl Source for ParquetTable {
         Granule::Page
     }
 
+    fn is_remote(&self) -> bool {
+        !self.reader.pages.fetcher.is_local()
+    }
+
     fn traffic(&self) -> Traffic {
         self.reader.pages.fetcher.traffic()
     }

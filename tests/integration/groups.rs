@@ -1,0 +1,130 @@
+//! The sampled scan under `GROUP BY`, against `COUNT(DISTINCT)`.
+
+use datafusion::prelude::SessionContext;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+use crate::sql::{batches, lines, parquet_bytes, run, scattered, series, session, small_pages, write};
+
+const BUDGET: u64 = 1600;
+
+async fn sorted_rows(context: &SessionContext, sql: &str) -> Vec<Vec<String>> {
+    let rows = lines(&batches(context, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}")));
+    let mut rows = Vec::from_iter(rows.iter().map(|row| Vec::from_iter(row.split(' ').map(String::from))));
+    rows.sort();
+    rows
+}
+
+/// Three partitions, whose keys are few, sorted, sometimes null, or rare.
+async fn random_table(random: &mut Pcg64Mcg, context: &SessionContext, folder: &std::path::Path) {
+    for (part, rows) in
+        [random.random_range(100..3000), 20_000, random.random_range(3000..20_000)].into_iter().enumerate()
+    {
+        let columns = format!(
+            "v % 3 AS few, v / {} AS sorted, nullif('k' || (v * 7 % 11 / 4), 'k0') AS gaps, CASE WHEN v = {} THEN 'rare' ELSE 'usual' END AS rare, \
+             CAST(CAST(v * 13 % 1000 AS INT) AS DATE) AS day, nullif({}, 5) AS x",
+            random.random_range(2500..9000),
+            random.random_range(0..30_000),
+            scattered(400)
+        );
+        let properties = small_pages(random.random_range(1000..12_000)).set_dictionary_enabled(random.random_bool(0.7));
+        write(&folder.join(format!("part={part}/t.parquet")), parquet_bytes(&series(&columns, rows).await, properties));
+    }
+    run(context, &format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{}/'", folder.display())).await;
+}
+
+#[tokio::test]
+async fn the_groups_are_always_those_of_count_distinct() {
+    let (random, mut in_the_scan) = (&mut Pcg64Mcg::seed_from_u64(1), 0);
+    for _ in 0..4 {
+        let (folder, context) = (tempfile::tempdir().unwrap(), session(BUDGET).await);
+        random_table(random, &context, folder.path()).await;
+        for _ in 0..10 {
+            let keys = [
+                "few",
+                "sorted",
+                "gaps",
+                "rare",
+                "part",
+                "date_part('year', day)",
+                "part, few",
+                "few, gaps",
+                "sorted % 2, part",
+            ];
+            let (keys, filter) = (
+                keys.choose(random).unwrap(),
+                ["true", "true", "part <> '1'", "few < 2", "x > 100"].choose(random).unwrap(),
+            );
+            let (own_filter, beside) =
+                (["", "", "FILTER (WHERE few = 1)"].choose(random).unwrap(), ["0", "count(*)"].choose(random).unwrap());
+            let from = format!("FROM t WHERE {filter} GROUP BY {keys}");
+            let sql = format!("SELECT {keys}, {beside}, approx_ndv_sampled(x) {own_filter} {from}");
+            let estimates = sorted_rows(&context, &sql).await;
+            let truths = sorted_rows(
+                &context,
+                &format!("SELECT {keys}, {beside}, count(DISTINCT x) {own_filter}, count(1) AS n {from}"),
+            )
+            .await;
+            assert_eq!(estimates.len(), truths.len(), "{sql}");
+            for (estimate, truth) in estimates.iter().zip(&truths) {
+                let ([keys @ .., ndv], [true_keys @ .., true_ndv, rows]) = (&estimate[..], &truth[..]) else {
+                    unreachable!()
+                };
+                let [ndv, true_ndv, rows] = [ndv, true_ndv, rows].map(|count| count.parse::<f64>().unwrap());
+                let ratio = if rows <= BUDGET as f64 { 1.0 } else { 2.5 };
+                assert!(
+                    keys == true_keys && ndv <= ratio * true_ndv && true_ndv <= ratio * ndv,
+                    "{sql}: {estimate:?} for {truth:?}"
+                );
+            }
+            in_the_scan += usize::from(run(&context, &format!("EXPLAIN {sql}")).await.contains("group_by="));
+        }
+    }
+    assert!(in_the_scan >= 30, "{in_the_scan}");
+}
+
+#[tokio::test]
+async fn large_groups_are_sampled_small_ones_counted_and_many_streamed() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(6400).await);
+    let columns = format!(
+        "CASE WHEN v BETWEEN 50000 AND 50099 THEN 9 ELSE v % 2 END AS k, v % 500 AS many, {} AS x",
+        scattered(3000)
+    );
+    let properties = small_pages(10_000).set_column_dictionary_enabled("x".into(), false);
+    let table = write(&folder.path().join("t.parquet"), parquet_bytes(&series(&columns, 200_000).await, properties));
+    let methods = format!(
+        "SELECT k, b.method FROM (SELECT k, approx_ndv_sampled_bounds(x) AS b FROM {table} GROUP BY k) ORDER BY k"
+    );
+    assert_eq!(run(&context, &methods).await, "0 blocks\n1 blocks\n9 exact");
+    let having = format!(
+        "SELECT k, approx_ndv_sampled(x) FROM {table} GROUP BY k HAVING approx_ndv_sampled(x) BETWEEN 2400 AND 3750 ORDER BY k"
+    );
+    let answer = run(&context, &having).await;
+    assert_eq!(answer.lines().count(), 2, "{answer}");
+    assert_eq!(run(&context, &format!("SET datafusion.execution.target_partitions = 1; {having}")).await, answer);
+    assert_eq!(run(&context, &format!("SET ndv.max_error = 0.001; {methods}")).await, "0 exact\n1 exact\n9 exact");
+    assert!(
+        !run(&context, &format!("EXPLAIN SELECT approx_ndv_sampled(x) FROM {table} GROUP BY many"))
+            .await
+            .contains("SampledScanExec")
+    );
+}
+
+#[cfg(feature = "cli")]
+#[test]
+fn analyze_takes_groups() {
+    use crate::process::{analyze, ndv, outcome};
+    let folder = tempfile::tempdir().unwrap();
+    write(&folder.path().join("t.csv"), "shop,item\nb,1\na,1\nb,2\n,3\nb,\n");
+    let csv = outcome(&mut ndv(folder.path(), &["analyze", "t.csv", "--by", "shop", "--format", "csv"]), "").unwrap();
+    assert_eq!(
+        csv,
+        "shop,name,ndv,low,high,nulls,method,rows_sampled\n,item,1,1,1,0,exact,1\na,item,1,1,1,0,exact,1\nb,item,2,2,2,1,exact,2\n"
+    );
+    let last = &analyze(folder.path(), &["t.csv", "--by", "shop"]).unwrap()["groups"][2];
+    assert_eq!(
+        serde_json::json!([last["key"], last["rows"], last["columns"][0]["ndv"]]),
+        serde_json::json!([["b"], 3, 2])
+    );
+}
