@@ -28,8 +28,8 @@ FROM orders;
 SELECT approx_ndv_sampled_bounds(lower(sku)) AS estimate, count(DISTINCT lower(sku)) AS exact
 FROM orders WHERE day >= '2024-01-01';
 
--- With GROUP BY, each group's rows are sampled as they stream past.
-SELECT status, approx_ndv_sampled(customer_id, 0.05) AS estimate, count(DISTINCT customer_id) AS exact
+-- With GROUP BY, each large group is sampled and each small one counted.
+SELECT status, approx_ndv_sampled(customer_id) AS estimate, count(DISTINCT customer_id) AS exact
 FROM orders GROUP BY status ORDER BY status;
 
 -- Statistics for the planner.
