@@ -59,6 +59,13 @@ impl Default for NdvOptions {
     }
 }
 
+/// With `preserve_file_partitions`, files that are grouped by a partition column pass for hashed by it.
+/// A partitioned join then pairs them with rows that really are, and loses matches. So under that
+/// setting we neither change a join nor add one.
+pub(crate) fn mispairs_partitions(config: &ConfigOptions) -> bool {
+    config.optimizer.preserve_file_partitions > 0
+}
+
 impl PartialEq for NdvOptions {
     fn eq(&self, other: &Self) -> bool {
         self.identity() == other.identity()

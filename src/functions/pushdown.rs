@@ -31,7 +31,7 @@ use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use super::aggregate::SampledAggregate;
 use super::function::Function;
 use super::sampled_scan::{Call, SampledScan};
-use crate::options::NdvOptions;
+use crate::options::{NdvOptions, mispairs_partitions};
 use crate::source::lineage::Lineage;
 use crate::source::open::Access;
 
@@ -167,7 +167,8 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
         };
         calls.push(call());
     }
-    if calls.iter().all(Option::is_none) {
+    let adds_a_join = !keys.is_empty() && calls.iter().any(Option::is_none);
+    if calls.iter().all(Option::is_none) || (adds_a_join && mispairs_partitions(session.config_options())) {
         return Ok(None);
     }
     let access = Access::new(lineage.provider.as_ref(), &listing_filters, session).await?;

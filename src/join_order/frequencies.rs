@@ -33,6 +33,13 @@ impl Observed {
         self.as_set.map_or(f64::from(seen.rows) / self.frequencies.rows, |values| f64::from(seen.rows.min(1)) / values)
     }
 
+    /// The greatest share of its rows that a value can have: one row, if it is a unique key.
+    fn most_share(&self) -> f64 {
+        let KeyFrequencies { rows, non_null_rows, rate, .. } = *self.frequencies;
+        let is_unique = self.frequencies.distinct() as f64 == non_null_rows && self.ndv >= 0.9 * non_null_rows / rate;
+        if is_unique { rate / rows } else { 1.0 }
+    }
+
     /// The share of its rows that one of its light values has, were the smaller domain within the larger.
     fn light_share(&self, other: &Self) -> f64 {
         let KeyFrequencies { rows, non_null_rows, heavy_rows, heavy_values, .. } = *self.frequencies;
@@ -114,7 +121,7 @@ impl ClassFrequencies {
         }
         for (member, agreement) in others.into_iter().zip(agreements) {
             let own = &self.members[member];
-            let light = own.light_share(&self.members[anchor]) * agreement;
+            let light = (own.light_share(&self.members[anchor]) * agreement).min(own.most_share());
             for (term, &seen) in terms.iter_mut().zip(&self.seen[member]) {
                 *term *= if seen.is_heavy() { own.share(seen) } else { light };
             }

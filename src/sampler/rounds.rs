@@ -185,7 +185,8 @@ fn footprint(strategy: &Strategy, reader: &BlockReader, counter: &ColumnCounter)
 fn next_step(strategy: &Strategy, reader: &BlockReader, column: &Estimated, doubt: Doubt) -> Next {
     let (Estimated { counter, sample, estimate }, request) = (column, strategy.request);
     let max_error = request.max_error(strategy.settings);
-    if reader.rounds.is_empty() || (max_error.is_some() && doubt == Doubt::Likely) {
+    // A run and a comb seldom give the error that was asked for, and their pages would be fetched twice.
+    if reader.rounds.is_empty() || (max_error.is_some() && doubt != Doubt::None) {
         return Next::FullCount;
     }
     // Where few rows pass the filter, reading goes on past the budget until enough have.
@@ -250,7 +251,6 @@ async fn resolve_doubts(strategy: &Strategy<'_>, reader: &BlockReader, targets: 
         let (sample, estimator) = (Arc::clone(&target.column.sample), strategy.settings.estimator.clone());
         target.column.estimate =
             off_runtime(move || Ok(estimator.estimate_lake(&sample, &repeats, &footprint)?)).await?;
-        target.needs_full_count = strategy.request.max_error(strategy.settings).is_some();
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use super::explain::tidy_explanation;
 use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
 use crate::join_order::{Estimates, has_joins_to_order, reorder, without_estimates};
-use crate::options::NdvOptions;
+use crate::options::{NdvOptions, mispairs_partitions};
 use crate::secrets::{redact, redact_error};
 use crate::source::lineage::any_node;
 use crate::source::open::with_changed_config;
@@ -127,7 +127,11 @@ async fn attach_and_reorder(
     estimates: Estimates,
     context: &StatisticsSession<'_>,
 ) -> Result<Option<LogicalPlan>> {
-    let is_allowed = context.options.join_reordering && context.session.config_options().optimizer.join_reordering;
+    let config = context.session.config_options();
+    if mispairs_partitions(config) && has_joins_to_order(query)? {
+        return Ok(None);
+    }
+    let is_allowed = context.options.join_reordering && config.optimizer.join_reordering;
     let reorders = is_allowed && has_joins_to_order(query)?;
     let (query, statistics) = QueryStatistics::attach(query.clone(), reorders, context).await?;
     if statistics.is_empty() {

@@ -85,6 +85,16 @@ async fn the_groups_are_always_those_of_count_distinct() {
 }
 
 #[tokio::test]
+async fn no_group_is_lost_when_files_are_grouped_by_partition() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(BUDGET).await);
+    random_table(&mut Pcg64Mcg::seed_from_u64(2), &context, folder.path()).await;
+    for setting in ["preserve_file_partitions = 1", "hash_join_single_partition_threshold = 0"] {
+        run(&context, &format!("SET datafusion.optimizer.{setting}")).await;
+    }
+    assert_eq!(sorted_rows(&context, "SELECT part, sum(x), approx_ndv_sampled(x) FROM t GROUP BY part").await.len(), 3);
+}
+
+#[tokio::test]
 async fn large_groups_are_sampled_small_ones_counted_and_many_streamed() {
     let (folder, context) = (tempfile::tempdir().unwrap(), session(6400).await);
     let columns = format!(

@@ -74,7 +74,7 @@ async fn version_1_weights_give_the_same_estimate() {
     run(&context, &format!("SET ndv.model = '{}'", fixture("weights-v1/lakes.safetensors"))).await;
     let ([_, ndv, _], method) = interval(&context, "x", &table).await;
     assert_eq!(method, "blocks");
-    assert_near(ndv, 24_400.0, 1.002);
+    assert_near(ndv, 24_318.0, 1.002);
 }
 
 #[tokio::test]

@@ -1,16 +1,17 @@
 //! Seeded random joins give stock DataFusion's rows and schema.
 //!
-//! `NDV_RANDOM_JOINS=1000..2000` picks other seeds. The reference runs with dynamic filters off,
-//! as it is sometimes wrong with them.
+//! `NDV_RANDOM_JOINS=1000..2000` picks other seeds, and so does a list such as `7,1000..2000`. The
+//! reference runs with dynamic filters off, as it is sometimes wrong with them. It can also push a
+//! written filter to another column of the same name, so where it differs it is asked again without that rule.
 
 mod queries;
 mod tables;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::collect;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
@@ -67,10 +68,24 @@ fn is_bad_value(error: &DataFusionError) -> bool {
     ["Divide by zero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
 }
 
-fn seeds() -> Range<u64> {
-    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return 0..250 };
-    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
-    first.parse().unwrap()..end.parse().unwrap()
+fn without_filter_pushdown(stock: &SessionContext) -> SessionContext {
+    let state = stock.state();
+    let rules = state.physical_optimizers().iter().filter(|rule| !rule.name().starts_with("FilterPushdown"));
+    let rules = rules.cloned().collect();
+    SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into()
+}
+
+/// Seeds that once gave another result.
+const PAST_FAULTS: [u64; 4] = [2880, 3474, 6158, 7451];
+
+fn seeds() -> Vec<u64> {
+    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..250).chain(PAST_FAULTS).collect() };
+    let range = |item: &str| {
+        let (first, end) = item.split_once("..").map_or((item, None), |(first, end)| (first, Some(end)));
+        let first: u64 = first.parse().unwrap();
+        first..end.map_or(first + 1, |end| end.parse().unwrap())
+    };
+    seeds.split(',').flat_map(range).collect()
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -100,6 +115,10 @@ async fn random_joins_give_stock_results() {
             continue;
         }
         compared += 1;
+        let expected = match actual.as_ref().is_ok_and(|actual| *actual != expected) {
+            true => answer(&without_filter_pushdown(&stock), &sql).await.unwrap_or(expected),
+            false => expected,
+        };
         let difference = match actual {
             Ok(actual) if actual == expected => continue,
             Ok(actual) if actual.schema != expected.schema => format!("{:?} for {:?}", actual.schema, expected.schema),
@@ -112,5 +131,5 @@ async fn random_joins_give_stock_results() {
     }
     println!("{compared} statements compared; stock skipped a failing part of {spared} others");
     assert_eq!(differing, [0; 0]);
-    assert!(compared > seeds().count() * 2 / 3, "{compared}");
+    assert!(compared > seeds().len() * 2 / 3, "{compared}");
 }
