@@ -19,6 +19,7 @@ mod estimate;
 mod fallible;
 mod frequencies;
 mod graph;
+mod guards;
 mod having;
 mod implied;
 mod keys;

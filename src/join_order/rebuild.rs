@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result, internal_datafusion_err};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Case, Expr, Filter, Join, LogicalPlan, Operator, Projection, lit};
+use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, Operator, Projection};
 
 use super::enumerate::Search;
 use super::estimate::Estimates;
 use super::graph::Set;
+use super::guards::guarded;
 use super::implied::implied_for_join;
 use super::keys::Class;
 use super::node::Node;
@@ -55,18 +56,6 @@ fn as_written(joined: Rc<Node>, region: &Region, written: &DFSchema) -> Result<R
     let schema = Arc::new(DFSchema::new_with_metadata(fields, written.metadata().clone())?);
     let projection = Projection::try_new_with_schema(exprs, Arc::new(joined.plan.clone()), schema)?;
     Ok(Node::new(LogicalPlan::Projection(projection), joined.rows, vec![joined]))
-}
-
-/// `safe AND risky`, where each of `risky` meets only the rows that passed everything before it.
-/// DataFusion may evaluate both sides of an `AND` on every row, but not a branch of a `CASE`.
-fn guarded(safe: Option<Expr>, risky: Vec<Expr>) -> Option<Expr> {
-    let guard = |guard: Expr, then: Expr| {
-        Expr::Case(Case::new(None, vec![(Box::new(guard), Box::new(then))], Some(Box::new(lit(false)))))
-    };
-    match risky.into_iter().rev().reduce(|later, earlier| guard(earlier, later)) {
-        Some(risky) => Some(guard(safe.unwrap_or_else(|| lit(true)), risky)),
-        None => safe,
-    }
 }
 
 /// DataFusion's piecewise merge join takes any lone inequality, and fails or panics on one that

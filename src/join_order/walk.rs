@@ -11,6 +11,7 @@ use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunctio
 use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, TableScan};
 
 use super::estimate::Estimates;
+use super::guards::guard_in_place;
 use super::having::share_of_groups;
 use super::implied::{drop_implied_conditions, with_implied_filters};
 use super::keys::classes;
@@ -98,6 +99,7 @@ impl<'a> Walk<'a> {
         if is_estimated {
             self.estimate(&mut node);
         }
+        guard_in_place(&mut node.plan)?;
         Ok(Rc::new(node).with_estimate(self.estimates))
     }
 
