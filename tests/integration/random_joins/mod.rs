@@ -65,7 +65,7 @@ async fn has_failing_part(stock: &SessionContext, sql: &str) -> bool {
 }
 
 fn is_bad_value(error: &DataFusionError) -> bool {
-    ["Divide by zero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
+    ["Divide by zero", "DivideByZero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
 }
 
 fn without_filter_pushdown(stock: &SessionContext) -> SessionContext {
