@@ -8,6 +8,7 @@ use std::sync::Arc;
 use datafusion::common::{JoinType, Result};
 use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
@@ -22,8 +23,8 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// The most rows that may be left, and the fewest that make a scan worth the thought.
 const MOST_KEPT: f64 = 0.02;
 const FEWEST_ROWS: f64 = 200_000.0;
-/// Of fewer columns the filters read nearly all, and so none is spared.
-const FEWEST_COLUMNS: usize = 4;
+/// The columns beside those that the filters read, which are the only ones to be spared any decoding.
+const FEWEST_SPARED: usize = 3;
 
 /// What is known above a node, on the way down to the scan that feeds it.
 #[derive(Clone, Copy, Default)]
@@ -74,8 +75,9 @@ fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
     let parquet = files.file_source.downcast_ref::<ParquetSource>()?;
     let rows = *files.statistics().num_rows.get_value()? as f64;
     let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
-    let pays =
-        rows >= FEWEST_ROWS && kept <= MOST_KEPT && files.projected_schema().ok()?.fields().len() >= FEWEST_COLUMNS;
+    let columns = files.projected_schema().ok()?.fields().len();
+    let filtered = files.file_source.filter().map_or(0, |filter| collect_columns(&filter).len());
+    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && columns >= filtered.max(1) + FEWEST_SPARED;
     pays.then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan

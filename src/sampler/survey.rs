@@ -89,21 +89,25 @@ impl Survey {
 /// Those of `parts` that have an earlier one's rows, bytes and range, and some of the same bytes.
 async fn copies(source: &dyn Source, column: usize, evidence: &Evidence, parts: &[usize]) -> Result<Vec<usize>> {
     let (ranges, mut originals, mut pairs) = (source.ranges(column), HashMap::new(), Vec::new());
+    let file_of = |part: usize| evidence.chunks[part].part.file;
+    let has_several_files = parts.first().map(|&part| file_of(part)) != parts.last().map(|&part| file_of(part));
+    // Among hundreds of chunks some look alike by chance, but not at one place in their files.
+    let files = evidence.chunks.chunk_by(|a, b| a.part.file == b.part.file);
+    let places = Vec::from_iter(files.flat_map(|file| 0..file.len()));
     for &part in parts.iter().filter(|&&part| evidence.chunks[part].value_set_bytes != Some(0)) {
         let Chunk { part: size, non_null_rows, bytes, .. } = evidence.chunks[part];
-        let original = *originals.entry((size.units, non_null_rows, bytes, ranges.get(part).copied())).or_insert(part);
+        let looks = (size.units, non_null_rows, bytes, ranges.get(part).copied());
+        let original = *originals.entry((looks, has_several_files.then(|| places[part]))).or_insert(part);
         pairs.extend((original != part).then_some((part, original)));
     }
     // What is left of a file that was copied in part would look like no layout that `lakes` knows.
-    let file_of = |part: usize| evidence.chunks[part].part.file;
-    if parts.first().map(|&part| file_of(part)) != parts.last().map(|&part| file_of(part)) {
+    if has_several_files {
         let is_original = |part: &&usize| {
             evidence.chunks[**part].value_set_bytes != Some(0)
                 && pairs.binary_search_by_key(*part, |pair| pair.0).is_err()
         };
         let with_originals = HashSet::<usize>::from_iter(parts.iter().filter(is_original).map(|&part| file_of(part)));
-        pairs
-            .retain(|&(copy, original)| !with_originals.contains(&file_of(copy)) || file_of(copy) == file_of(original));
+        pairs.retain(|&(copy, _)| !with_originals.contains(&file_of(copy)));
     }
     // A few that look alike by chance are not worth a request.
     if 50 * pairs.len() < parts.len() {

@@ -67,6 +67,17 @@ async fn lakes_are_estimated_well_and_to_the_error_that_is_asked_for() {
 }
 
 #[tokio::test]
+async fn copies_count_once_though_their_chunks_all_look_alike() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
+    let rows = series("CASE v % 100 WHEN 0 THEN -1 WHEN 1 THEN 99999 ELSE v * 7919 % 20011 END AS x", 20_000).await;
+    let bytes = parquet_bytes(&rows, small_pages(500).set_dictionary_enabled(false));
+    for copy in 0..10 {
+        write(&folder.path().join(format!("{copy}.parquet")), &bytes);
+    }
+    assert_near(interval(&context, "x", &format!("'{}/'", folder.path().display())).await.0[1], 19_602.0, 1.25);
+}
+
+#[tokio::test]
 async fn version_1_weights_give_the_same_estimate() {
     let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
     let snapshot = |day: usize| (20_000, format!("CASE WHEN v % 50 < {day} THEN v + 20000 ELSE v END"));
