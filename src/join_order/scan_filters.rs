@@ -33,6 +33,8 @@ struct Above {
     rows: Option<f64>,
     /// The share of its rows that joins keep.
     kept: Option<f64>,
+    /// The columns that its own filter reads.
+    filtered: usize,
 }
 
 /// `plan` still holds its estimates, and has had its build sides chosen.
@@ -56,15 +58,17 @@ fn visit(plan: Plan, above: Above) -> Result<Plan> {
             && *join.partition_mode() == PartitionMode::CollectLeft;
         if let Some((rows, probed)) = above.rows.zip(estimated_rows(join.right())).filter(|_| filters_probe) {
             let kept = (rows / probed).min(1.0);
-            below[1] = Above { rows: None, kept: Some(above.kept.unwrap_or(1.0) * kept) };
+            below[1] = Above { kept: Some(above.kept.unwrap_or(1.0) * kept), ..Above::default() };
         }
     } else if plan.is::<EstimatedExec>() {
         below[0] = Above { rows: estimated_rows(&plan).or(above.rows), ..above };
-    } else if plan.is::<ProjectionExec>()
-        // The decoder would split a condition from its guard.
-        || plan.downcast_ref::<FilterExec>().is_some_and(|filter| !physical_may_fail(filter.predicate(), &filter.input().schema()))
-    {
+    } else if plan.is::<ProjectionExec>() {
         below[0] = above;
+    } else if let Some(filter) = plan.downcast_ref::<FilterExec>()
+        // The decoder would split a condition from its guard.
+        && !physical_may_fail(filter.predicate(), &filter.input().schema())
+    {
+        below[0] = Above { filtered: collect_columns(filter.predicate()).len(), ..above };
     }
     let inputs = plan.children().into_iter().zip(below).map(|(input, above)| visit(Arc::clone(input), above));
     let inputs = inputs.collect::<Result<_>>()?;
@@ -76,8 +80,7 @@ fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
     let rows = *files.statistics().num_rows.get_value()? as f64;
     let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
     let columns = files.projected_schema().ok()?.fields().len();
-    let filtered = files.file_source.filter().map_or(0, |filter| collect_columns(&filter).len());
-    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && columns >= filtered.max(1) + FEWEST_SPARED;
+    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && columns >= above.filtered.max(1) + FEWEST_SPARED;
     pays.then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan

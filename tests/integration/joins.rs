@@ -222,6 +222,8 @@ async fn a_scan_that_joins_leave_few_rows_of_filters_in_the_decoder() {
         !plan.contains("pushdown_rows_pruned=0")
     };
     assert_eq!([is_pushed(5).await, is_pushed(500).await], [true, false]);
+    let reads_most = format!("SELECT sum(c) FROM {table} JOIN d ON k = id WHERE rank < 5 AND a > 9 AND b > 9");
+    assert!(run(&context, &format!("EXPLAIN ANALYZE {reads_most}")).await.contains("pushdown_rows_pruned=0"));
     run(&context, "SET datafusion.execution.parquet.pushdown_filters = false").await;
     assert!(!is_pushed(5).await);
 }
