@@ -17,6 +17,13 @@ pub(crate) fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
+/// [`mix`] for uses that rank values by their hash. `mix` leaves 0 as it is, which would make the
+/// commonest of values the most extreme.
+#[inline]
+pub(crate) fn salted(key: u64) -> u64 {
+    mix(key ^ 0x5851_f42d_4c95_7f2d)
+}
+
 /// Folds `next` into an order-dependent hash.
 #[inline]
 pub(crate) fn combine(hash: u64, next: u64) -> u64 {

@@ -6,7 +6,7 @@ use hyperloglockless::HyperLogLog;
 
 use super::key_set::KeySet;
 use super::vectors::{HASHES_AT_ONCE, hash_each};
-use crate::random::mix;
+use crate::random::salted;
 
 /// Keys are hashed before they go in, so the hasher is never used.
 type Registers = HyperLogLog<BuildHasherDefault<DefaultHasher>>;
@@ -71,8 +71,7 @@ const MOST_PENDING: usize = 1 << 20;
 fn insert(sketch: &mut Registers, keys: &[u64]) {
     let (shift, mut hashes) = (u64::BITS - sketch.len().ilog2(), [0; HASHES_AT_ONCE]);
     for keys in keys.chunks(HASHES_AT_ONCE) {
-        // `mix` leaves 0 as it is, and a hash of 0 would count as the rarest of all.
-        hash_each(keys, |key| mix(key ^ 0x5851_f42d_4c95_7f2d), &mut hashes);
+        hash_each(keys, |&key| salted(key), &mut hashes);
         for &hash in &hashes[..keys.len()] {
             // Nearly every key leaves its register as it is, which is quicker to see than to do.
             if u32::from(sketch.parts().0[(hash >> shift) as usize]) <= hash.trailing_zeros() {

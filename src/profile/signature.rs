@@ -4,7 +4,7 @@
 //! thresholds, a value is kept by every block that holds it or by none.
 
 use super::blocks::BlockCounts;
-use crate::random::mix;
+use crate::random::salted;
 
 /// About how many values a signature keeps.
 const KEPT_VALUES: u64 = 2048;
@@ -21,8 +21,7 @@ impl Signature {
     pub fn of(block: &BlockCounts) -> Self {
         let (rows, distinct) = (block.summary.rows, block.summary.distinct);
         let threshold = (u64::MAX / distinct.max(1)).saturating_mul(KEPT_VALUES);
-        // `mix` leaves 0 as it is, which would put the commonest value in every signature.
-        let hashes = block.keys().map(|key| mix(key ^ 0x5851_f42d_4c95_7f2d)).filter(|&hash| hash <= threshold);
+        let hashes = block.keys().map(salted).filter(|&hash| hash <= threshold);
         Self { rows, distinct, threshold, hashes: hashes.collect() }
     }
 }
