@@ -10,6 +10,7 @@ import json
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import duckdb
 import numpy as np
@@ -20,8 +21,8 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 # A file is the number of each row's value, or -1 for null.
-File = NDArray[np.int64]
-Random = np.random.Generator
+File: TypeAlias = NDArray[np.int64]
+Random: TypeAlias = np.random.Generator
 Layout = Callable[[Random, int], list[File]]
 
 
