@@ -13,6 +13,8 @@
 //!
 //! It also puts a projection's expressions into a filter, and so moves one that can fail beneath
 //! the filter that guards it. Such a filter stops above the projection.
+//!
+//! Routing by position also lets a dynamic filter on an inner join's key go to both of its sides.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -39,6 +41,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use crate::join_order::physical_may_fail;
+use crate::options::NdvOptions;
 
 type Expression = Arc<dyn PhysicalExpr>;
 
@@ -49,6 +52,24 @@ pub(super) fn misroutes_filters(node: &dyn ExecutionPlan) -> bool {
         || node.children().iter().any(|child| repeats_a_name(&child.schema()))
         || node.downcast_ref().is_some_and(is_semi_join)
         || !fallible_columns(node).is_empty()
+}
+
+pub(super) fn misroutes_dynamic_filters(node: &dyn ExecutionPlan) -> bool {
+    misroutes_filters(node) || has_equal_keys(node)
+}
+
+/// Whether each key of the rows that `node` returns is the same on its two sides.
+fn has_equal_keys(node: &dyn ExecutionPlan) -> bool {
+    node.downcast_ref::<HashJoinExec>()
+        .is_some_and(|join| *join.join_type() == JoinType::Inner && join.fetch().is_none())
+}
+
+/// Whether `filter` treats all values alike that a join finds equal, and can fail on none.
+fn holds_for_equal_keys(filter: &Expression, schema: &Schema) -> bool {
+    let is_plain_key = |key: &&Expression| {
+        key.is::<Column>() && key.data_type(schema).is_ok_and(|key| !key.is_floating() && !key.is_nested())
+    };
+    filter.is::<DynamicFilterPhysicalExpr>() && filter.children().iter().all(is_plain_key)
 }
 
 fn repeats_a_name(schema: &Schema) -> bool {
@@ -81,12 +102,15 @@ pub(super) fn route(
     let filters = filters.iter().map(|filter| named_as_in(filter, &node.schema())).collect::<Result<Vec<_>>>()?;
     let decided = node.gather_filters_for_pushdown(phase, filters.clone(), config)?;
     let (fallible, mut description) = (fallible_columns(node), FilterDescription::new());
+    let crosses_sides =
+        has_equal_keys(node) && config.extensions.get::<NdvOptions>().is_some_and(|ndv| ndv.join_reordering);
     for (child, (verdicts, own)) in decided.parent_filters().into_iter().zip(decided.self_filters()).enumerate() {
         // A description can only be made by that same look-up by name, so it is given unique names.
         let unique = with_unique_names(&node.children()[child].schema());
         let mut routed = Vec::new();
         for (filter, verdict) in filters.iter().zip(verdicts) {
-            let passes = matches!(verdict.discriminant, PushedDown::Yes) && !reads_any(filter, &fallible);
+            let passes = (matches!(verdict.discriminant, PushedDown::Yes) && !reads_any(filter, &fallible))
+                || (crosses_sides && holds_for_equal_keys(filter, &node.schema()));
             let below = if passes { substitute(filter, |index| source(node, child, index))? } else { None };
             routed.push(match below {
                 Some(below) => named_as_in(&below, &unique)?,

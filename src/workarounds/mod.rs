@@ -24,7 +24,8 @@ type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 /// `rule`, with its workaround if it needs one.
 pub(crate) fn guarded(rule: Rule) -> Rule {
     let is_at_risk = match rule.name() {
-        "FilterPushdown" | "FilterPushdown(Post)" => filter_routing::misroutes_filters,
+        "FilterPushdown" => filter_routing::misroutes_filters,
+        "FilterPushdown(Post)" => filter_routing::misroutes_dynamic_filters,
         "ProjectionPushdown" => mishandles_projections,
         _ => return rule,
     };
