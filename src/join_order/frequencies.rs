@@ -83,6 +83,17 @@ impl ClassFrequencies {
         self.among(members).all(|member| self.members[member].frequencies.is_whole())
     }
 
+    /// The share of the rows of `member` whose key is `value`, which a row of the member `asker` has.
+    pub fn share_of(&self, member: usize, value: u64, asker: usize) -> f64 {
+        let own = &self.members[member];
+        let seen = own.frequencies.get(value);
+        if own.frequencies.is_whole() || seen.is_heavy() {
+            own.share(seen)
+        } else {
+            own.light_share(&self.members[asker])
+        }
+    }
+
     fn among(&self, members: Members) -> impl Iterator<Item = usize> + use<> {
         (0..self.members.len()).filter(move |member| members >> member & 1 == 1)
     }

@@ -4,7 +4,8 @@
 //! the rows by the larger of its own NDV and the smallest so far (Selinger et al.'s containment).
 //! Where the keys' frequencies have been sampled, they take the place of that formula.
 
-use super::frequencies::ClassFrequencies;
+use super::correlation::{Correlations, Partners};
+use super::frequencies::{ClassFrequencies, Members};
 
 /// A set of relations, a bit for each.
 pub(super) type Set = u128;
@@ -44,22 +45,35 @@ pub(super) struct Key {
     /// The relations that `frequencies` has, in its order.
     pub observed: Vec<usize>,
     pub frequencies: Option<ClassFrequencies>,
+    /// For each of those, the key's place in that relation's [`Correlations`].
+    pub correlated_as: Vec<usize>,
     /// Whether each row of one member is known to match one row of each of the others.
     pub is_lookup: bool,
 }
 
 impl Key {
     pub fn new(classes: Vec<usize>, members: Vec<Member>) -> Self {
-        Self { classes, members, observed: Vec::new(), frequencies: None, is_lookup: false }
+        Self { classes, members, observed: Vec::new(), frequencies: None, correlated_as: Vec::new(), is_lookup: false }
+    }
+
+    /// The places in `frequencies` of the members in `set`, and those members.
+    fn observed_in(&self, set: Set) -> (Members, Set) {
+        let places = self.observed.iter().enumerate().filter(|(_, relation)| set >> **relation & 1 == 1);
+        places.fold((0, 0), |(places, all), (place, relation)| (places | 1 << place, all | 1 << relation))
+    }
+
+    /// `None` unless `relation` and another member in `set` have frequencies.
+    fn partners(&self, relation: usize, set: Set) -> Option<Partners<'_>> {
+        let own = self.observed.iter().position(|&other| other == relation && set >> relation & 1 == 1)?;
+        let (key, others) = (*self.correlated_as.get(own)?, self.observed_in(set).0 & !(1 << own));
+        Some(Partners { key, frequencies: self.frequencies.as_ref()?, own, others }).filter(|_| others != 0)
     }
 
     /// How many times the rows that containment gives for the members in `set` their frequencies
     /// give, and whether all of those were read whole. `None` if fewer than two have frequencies.
     fn correction(&self, set: Set) -> Option<(f64, bool)> {
         let frequencies = self.frequencies.as_ref()?;
-        let places = self.observed.iter().enumerate().filter(|(_, relation)| set >> **relation & 1 == 1);
-        let (places, relations) = places
-            .fold((0, 0), |(places, all): (Set, Set), (place, relation)| (places | 1 << place, all | 1 << relation));
+        let (places, relations) = self.observed_in(set);
         if places.count_ones() < 2 {
             return None;
         }
@@ -104,6 +118,8 @@ pub(super) struct Graph {
     keys: Vec<(Set, Key)>,
     /// For each relation, its keys and its place in each: composites first, the longest first.
     keys_of: Vec<Vec<(usize, usize)>>,
+    /// Each with its relation.
+    correlations: Vec<(usize, Correlations)>,
     conditions: Vec<Restriction>,
     /// What each outer, semi or anti join leaves of all combinations of rows.
     attachments: Vec<Restriction>,
@@ -135,6 +151,7 @@ impl Graph {
             widths: vec![Width::default(); rows.len()],
             attached_to: vec![0; rows.len()],
             attachments: Vec::new(),
+            correlations: Vec::new(),
             rows,
             keys,
             keys_of,
@@ -146,6 +163,10 @@ impl Graph {
 
     pub fn with_widths(self, widths: Vec<Width>) -> Self {
         Self { widths, ..self }
+    }
+
+    pub fn with_correlations(self, correlations: Vec<(usize, Correlations)>) -> Self {
+        Self { correlations, ..self }
     }
 
     /// Adds a join that makes `factor` rows of each row of `needs`, by keys of those and of `relation`.
@@ -204,6 +225,7 @@ impl Graph {
         let (mut rows, mut squares) = (self.contained_rows(set), 0.0);
         // A composite key speaks for all but one of its relations in each of its classes.
         let mut spoken_for: Vec<(&[usize], Set)> = Vec::new();
+        let mut observed = Vec::new();
         for (relations, key) in self.keys.iter().filter(|(relations, _)| (relations & set).count_ones() > 1) {
             let overlapping =
                 spoken_for.iter().filter(|(classes, _)| key.classes.iter().any(|class| classes.contains(class)));
@@ -214,7 +236,12 @@ impl Graph {
                 let unobserved = if key.is_lookup { 0 } else { 2 };
                 squares += DOUBTS[correction.map_or(unobserved, |(_, is_whole)| usize::from(!is_whole))].powi(2);
                 spoken_for.extend((key.classes.len() > 1).then_some((&key.classes[..], open & (open - 1))));
+                observed.extend(correction.map(|_| (key, open)));
             }
+        }
+        for (relation, correlations) in self.correlations.iter().filter(|(relation, _)| set >> relation & 1 == 1) {
+            let keys = observed.iter().filter_map(|(key, open)| key.partners(*relation, *open));
+            rows *= correlations.factor(&Vec::from_iter(keys));
         }
         for condition in self.conditions.iter().chain(&self.attachments).filter(|condition| condition.needs & !set == 0)
         {

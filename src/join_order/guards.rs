@@ -5,7 +5,7 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Case, Expr, LogicalPlan, lit};
 
 use super::fallible::may_fail;
-use crate::source::lineage::Lineage;
+use crate::source::lineage::{Lineage, any_node};
 
 /// `safe AND risky`, where each of `risky` meets only the rows that passed everything before it.
 /// DataFusion may evaluate both sides of an `AND` on every row, but not a branch of a `CASE`.
@@ -27,14 +27,26 @@ fn with_guard(condition: &Expr, schema: &DFSchema) -> Option<Expr> {
     (is_exposed && !risky.is_empty()).then(|| guarded(conjunction(safe), risky))?
 }
 
-/// Guards the condition of a join that stays in place. Whether an `AND` spares its right side depends
-/// on the other rows of the batch, which another build side or another order beneath it changes.
+/// Guards the condition of a join that stays in place, or of a filter above a join. Whether an `AND`
+/// spares its right side depends on the other rows of the batch, which another build side or another
+/// order beneath it changes.
 pub(super) fn guard_in_place(plan: &mut LogicalPlan) -> Result<()> {
-    if let LogicalPlan::Join(join) = plan
-        && let Some(filter) = join.filter.as_mut().filter(|_| !join.on.is_empty())
-        && let Some(guarded) = with_guard(filter, &join.left.schema().join(join.right.schema())?)
-    {
-        *filter = guarded;
+    match plan {
+        LogicalPlan::Join(join) => {
+            if let Some(filter) = join.filter.as_mut().filter(|_| !join.on.is_empty())
+                && let Some(guarded) = with_guard(filter, &join.left.schema().join(join.right.schema())?)
+            {
+                *filter = guarded;
+            }
+        }
+        LogicalPlan::Filter(filter) => {
+            if let Some(guarded) = with_guard(&filter.predicate, filter.input.schema())
+                && any_node(&filter.input, |node| matches!(node, LogicalPlan::Join(_)))?
+            {
+                filter.predicate = guarded;
+            }
+        }
+        _ => {}
     }
     Ok(())
 }

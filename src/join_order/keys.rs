@@ -6,6 +6,7 @@ use std::rc::Rc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Expr, cast, ident, lit};
 
+use super::correlation::Correlations;
 use super::frequencies::{ClassFrequencies, Observed};
 use super::graph::{Key, Member, Set};
 use super::node::{Node, Origin, Traced};
@@ -84,6 +85,28 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
     all.map(|key| with_frequencies(key, classes, relations, as_sets)).collect()
 }
 
+/// The expressions that make `key` in one of its relations.
+fn exprs_of<'a>(key: &Key, classes: &'a [Class], relation: usize) -> Vec<&'a Expr> {
+    key.classes.iter().map(|&class| &classes[class][&relation][0]).collect()
+}
+
+/// For each relation that has several of `keys`: how they depend on each other. Tells each key its place there.
+pub(super) fn correlations(keys: &mut [Key], classes: &[Class], relations: &[Rc<Node>]) -> Vec<(usize, Correlations)> {
+    let mut held = vec![Vec::new(); relations.len()];
+    for key in keys.iter_mut().filter(|key| key.frequencies.is_some()) {
+        key.correlated_as = key.observed.iter().map(|&relation| held[relation].len()).collect();
+        key.observed.iter().for_each(|&relation| held[relation].push(exprs_of(key, classes, relation)));
+    }
+    let members = held.iter().map(Vec::len).sum();
+    let sample = |(relation, keys): (usize, Vec<Vec<&Expr>>)| {
+        let (table, lineage, mut traced) = relations[relation].traced(&keys.concat())?;
+        let keys = keys.iter().map(|key| traced.drain(..key.len()).collect()).collect();
+        Some((relation, Correlations::new(table.key_rows(&lineage.filters, keys)?, members)))
+    };
+    let has_a_third_party = relations.len() > 2;
+    held.into_iter().enumerate().filter(|(_, keys)| has_a_third_party && keys.len() > 1).filter_map(sample).collect()
+}
+
 /// Whether all members but one are whole tables that have one row for every number in the class's
 /// range, as a dimension has for its surrogate keys. Frequencies then have nothing to add, and are
 /// not sampled. `None` until the ranges have been collected.
@@ -112,7 +135,7 @@ fn with_frequencies(key: Key, classes: &[Class], relations: &[Rc<Node>], as_sets
             known => return Key { is_lookup: known.is_some(), ..key },
         }
     }
-    let exprs = |member: &Member| Vec::from_iter(key.classes.iter().map(|&class| &classes[class][&member.relation][0]));
+    let exprs = |member: &Member| exprs_of(&key, classes, member.relation);
     let traced = Vec::from_iter(key.members.iter().map(|member| relations[member.relation].traced(&exprs(member))));
     if traced.iter().flatten().count() < 2 {
         return key;

@@ -14,6 +14,7 @@
 //! subset of their inputs, [`enumerate`] finds the cheapest tree, and [`rebuild`] plans it.
 //! [`walk`] does that all over a plan, and [`sides`] hands the estimates to `JoinSelection`.
 
+mod correlation;
 mod enumerate;
 mod estimate;
 mod fallible;

@@ -9,7 +9,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction;
 
 use super::graph::{Graph, Restriction, Set, Width, members};
-use super::keys::{Class, classes, keys};
+use super::keys::{Class, classes, correlations, keys};
 use super::node::Node;
 use super::region::{Attachment, Condition, Region};
 use super::shares::{Matches, selectivity};
@@ -108,9 +108,11 @@ impl<'a> Relations<'a> {
             Restriction { needs, selectivity, is_guess }
         };
         let rows = self.nodes.iter().map(|node| node.rows.unwrap_or(1.0)).collect();
-        let mut graph =
-            Graph::new(rows, keys(&self.classes, &self.nodes, 0), together.into_iter().map(restriction).collect())
-                .with_widths(self.nodes.iter().map(|node| self.width(node)).collect());
+        let mut keys = keys(&self.classes, &self.nodes, 0);
+        let correlations = correlations(&mut keys, &self.classes, &self.nodes);
+        let mut graph = Graph::new(rows, keys, together.into_iter().map(restriction).collect())
+            .with_widths(self.nodes.iter().map(|node| self.width(node)).collect())
+            .with_correlations(correlations);
         for (&relation, join) in &self.attachments {
             let classes = classes(join.keys.iter().map(|key| self.equality(key)));
             let conditions = Vec::from_iter(join.filter.iter().flat_map(split_conjunction));

@@ -81,29 +81,29 @@ impl<'a> Walk<'a> {
         if let Some(region) = Region::of(&plan, demand.columns)
             .filter(|region| region.inputs.iter().all(|input| self.is_estimable(input)))
         {
-            return self.visit_region(region, &plan);
+            return self.visit_region(region, &plan, demand);
         }
         let is_estimated = (demand.rows || matches!(plan, LogicalPlan::Join(_))) && self.is_estimable(&plan);
         // An aggregate without groups has one row whatever its input.
         let has_one_row = matches!(&plan, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty());
         let columns = if let LogicalPlan::Projection(projection) = &plan { columns_read(projection) } else { None };
-        let (demand, mut inputs) =
+        let (below, mut inputs) =
             (Demand { rows: is_estimated && !has_one_row, columns: columns.as_ref() }, Vec::new());
         let plan = plan.map_children(|input| {
-            inputs.push(self.visit(input, demand)?);
+            inputs.push(self.visit(input, below)?);
             Ok(Transformed::yes(inputs[inputs.len() - 1].plan.clone()))
         })?;
         let visit_subquery = |subquery| Ok(Transformed::yes(self.visit(subquery, Demand::default())?.plan.clone()));
         let plan = plan.data.map_subqueries(visit_subquery)?.data;
         let mut node = Node { plan, rows: None, inputs, lineage: None, widths: OnceCell::new() };
         if is_estimated {
-            self.estimate(&mut node);
+            self.closely_if(demand.rows, || self.estimate(&mut node));
         }
         guard_in_place(&mut node.plan)?;
         Ok(Rc::new(node).with_estimate(self.estimates))
     }
 
-    fn visit_region(&self, mut region: Region, written: &LogicalPlan) -> Result<Rc<Node>> {
+    fn visit_region(&self, mut region: Region, written: &LogicalPlan, demand: Demand) -> Result<Rc<Node>> {
         drop_implied_conditions(&mut region);
         let visit = |(index, input): (usize, &LogicalPlan)| {
             let input = self.visit(input.clone(), Demand { rows: true, columns: None })?;
@@ -113,7 +113,18 @@ impl<'a> Walk<'a> {
         let inputs = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
         // A plan made from guesses is thrown away, so it need not be good.
         let will_be_used = || self.is_last || !self.statistics.has_missing();
-        rebuild(&region, inputs, written.schema(), self.estimates, will_be_used)
+        let has_an_order = region.inputs.len() > 2;
+        self.closely_if(has_an_order || demand.rows, || {
+            rebuild(&region, inputs, written.schema(), self.estimates, will_be_used)
+        })
+    }
+
+    /// Key frequencies and pairs of rows are sampled only for a size that decides an order, or is shown.
+    fn closely_if<T>(&self, decides_an_order: bool, estimate: impl FnOnce() -> T) -> T {
+        match decides_an_order || self.estimates == Estimates::Shown {
+            true => estimate(),
+            false => self.statistics.without_asking(estimate),
+        }
     }
 
     fn estimate(&self, node: &mut Node) {

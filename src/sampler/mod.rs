@@ -26,7 +26,7 @@ mod witness;
 pub(crate) use exchange::{CountedBlock, Received};
 pub(crate) use groups::{GroupReport, GroupRequest, is_worth_sampling, sample_groups};
 pub(crate) use request::{ColumnReport, Report, Request, SampleSize, Settings};
-pub(crate) use rows::{RowsFor, SampledRows, representative_rows, system_sample};
+pub(crate) use rows::{RowChoice, RowsFor, SampledRows, representative_rows, system_sample};
 pub(crate) use sampling::Sampler;
 pub(crate) use target::Target;
 

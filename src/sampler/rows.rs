@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use datafusion::arrow::compute::{concat_batches, take};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -56,37 +57,61 @@ impl SampledRows {
     pub fn len(&self) -> usize {
         self.blocks.iter().map(RecordBatch::num_rows).sum()
     }
+
+    /// The columns of `parts`, which are of the same rows and not none, side by side.
+    pub fn side_by_side(parts: &[Self], schema: &SchemaRef) -> Result<Self> {
+        let block = |number: usize| {
+            let columns = parts.iter().filter_map(|part| part.blocks.get(number)).flat_map(RecordBatch::columns);
+            Ok(RecordBatch::try_new(Arc::clone(schema), columns.cloned().collect())?)
+        };
+        Ok(Self { blocks: (0..parts[0].blocks.len()).map(block).collect::<Result<_>>()?, rate: parts[0].rate })
+    }
 }
 
-/// All rows of a small table, or blocks from all over a large one. Which rows does not depend on `columns`.
+/// The rows that serve some purpose. Purposes that take the same rows can share them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum RowChoice {
+    All,
+    Blocks { count: u64, rows: u64 },
+}
+
+impl RowsFor {
+    /// All rows of a small table, or blocks from all over a large one.
+    pub fn choice(self, table: &Table) -> RowChoice {
+        let table_rows = table.rows().unwrap_or(0.0) as u64;
+        let (whole_rows, count, rows) = match (self, table.source.granule()) {
+            (Self::Widths, _) => (1024, 8, 64),
+            (Self::Filters, Granule::Row) => (100_000, 512, 64),
+            (Self::Keys { whole_rows }, Granule::Row) => (whole_rows, 512, 256),
+            // A page is decompressed whole, so fewer and longer blocks are the cheaper way there.
+            (Self::Filters, _) => (100_000, 12, 4096),
+            // A larger table's joins can repay more of them.
+            (Self::Keys { whole_rows }, _) => (whole_rows, (table_rows >> 19).clamp(12, 32), 4096),
+        };
+        let has_all_rows = table.source.size().is_none_or(|size| size.is_whole_table);
+        if table_rows <= whole_rows && has_all_rows { RowChoice::All } else { RowChoice::Blocks { count, rows } }
+    }
+}
+
+/// Which rows does not depend on `columns`.
 pub(crate) async fn representative_rows(
     table: &Table,
     columns: &[usize],
-    purpose: RowsFor,
+    choice: RowChoice,
     seed: u64,
 ) -> Result<SampledRows> {
-    let (whole_rows, count, rows) = match (purpose, table.source.granule()) {
-        (RowsFor::Widths, _) => (1024, 8, 64.0),
-        (RowsFor::Filters, Granule::Row) => (100_000, 512, 64.0),
-        (RowsFor::Keys { whole_rows }, Granule::Row) => (whole_rows, 512, 256.0),
-        // A page is decompressed whole, so fewer and longer blocks are the cheaper way there.
-        (RowsFor::Filters, _) => (100_000, 12, 4096.0),
-        // A larger table's joins can repay more of them.
-        (RowsFor::Keys { whole_rows }, _) => {
-            (whole_rows, (table.rows().unwrap_or(0.0) as u64 >> 18).clamp(12, 32), 4096.0)
-        }
-    };
-    let Some(size) = table.source.size().filter(|size| size.rows > whole_rows as f64) else {
+    let (RowChoice::Blocks { count, rows }, Some(size)) = (choice, table.source.size()) else {
         return Ok(SampledRows { blocks: table.stream(columns.to_vec()).try_collect().await?, rate: 1.0 });
     };
-    let slot = size.units_for(f64::min(rows, size.rows / count as f64 / 2.0));
+    let slot = size.units_for(f64::min(rows as f64, size.rows / count as f64 / 2.0));
     let read = |range| table.source.read(range, columns, Alignment::Exact);
     let blocks =
         try_join_all(picker(table, size, slot, seed).pick(count).into_iter().map(|pick| read(pick.range))).await?;
     let schema = Arc::new(table.schema.project(columns)?);
     let blocks =
         off_runtime(move || blocks.iter().map(|block| copied(&concat_batches(&schema, &block.batches)?)).collect());
-    Ok(SampledRows { blocks: blocks.await?, rate: f64::min(slot as f64 * count as f64 / size.units as f64, 0.5) })
+    let all_units = size.units_for(table.rows().unwrap_or(size.rows));
+    Ok(SampledRows { blocks: blocks.await?, rate: f64::min(slot as f64 * count as f64 / all_units as f64, 0.5) })
 }
 
 /// The same rows, without the rest of the pages or batches that they came from.

@@ -12,17 +12,21 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::collect;
 use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use rand::seq::SliceRandom;
 
 use super::probe::Probe;
-use super::question::{Answer, Having, Question, SampledValues, numbered};
+use super::question::{Answer, Having, KeyRows, Question, SampledValues, numbered};
 use crate::profile::{KeyFrequencies, joint_keys};
-use crate::random::mix;
+use crate::random::{Draws, mix, stream};
 use crate::sampler::{RowsFor, SampledRows};
+use crate::source::positions::starts;
 use crate::threads::off_runtime;
 
 /// The rows of a table that pairs are made of, and that groups are computed from.
 const PAIRED_ROWS: usize = 4096;
 const GROUPED_ROWS: usize = 32_768;
+/// Those on which a table's keys are compared with each other.
+const KEY_ROWS: usize = 16_384;
 
 /// Sampled rows that pass some filters, and expressions that have been planned for them.
 struct Passing {
@@ -99,6 +103,31 @@ impl Passing {
         Ok(Some(SampledValues { rows, hashes: first.iter().map(|row| row.0).filter(|_| keys > 0).collect() }))
     }
 
+    /// `lengths` say how many of the expressions each key takes.
+    fn key_rows(&self, lengths: &[usize]) -> Result<KeyRows> {
+        let (all, mut random) = (self.rows.len(), stream(0, 0));
+        let (count, starts) = (all.min(KEY_ROWS), starts(self.rows.blocks.iter().map(|block| block.num_rows() as u64)));
+        let place = |stratum: usize| {
+            let (first, end) = ((stratum * all / count) as u64, ((stratum + 1) * all / count) as u64);
+            let row = first + random.below(end - first);
+            let block = starts.partition_point(|&start| start <= row) - 1;
+            (block, (row - starts[block]) as usize)
+        };
+        let mut places = Vec::from_iter((0..count).map(place));
+        places.shuffle(&mut random);
+        let rows = interleave_record_batch(&Vec::from_iter(&self.rows.blocks), &places)?;
+        let mut exprs = &self.exprs[..];
+        let key = |&length: &usize| {
+            let (keys, valid) = joint_keys(&evaluate(exprs.split_off(..length).unwrap_or_default(), &rows)?)?;
+            let is_valid = |row: usize| valid.as_ref().is_none_or(|valid| valid.is_valid(row));
+            Ok(keys.into_iter().enumerate().map(|(row, key)| is_valid(row).then_some(key)).collect())
+        };
+        Ok(KeyRows {
+            keys: lengths.iter().map(key).collect::<Result<_>>()?,
+            is_whole: self.rows.rate >= 1.0 && count == all,
+        })
+    }
+
     /// All the rows of some groups. `None` unless the sample holds its groups whole.
     fn whole_groups(&self) -> Result<Option<RecordBatch>> {
         if self.rows.rate < 1.0 {
@@ -131,6 +160,13 @@ impl Probe<'_> {
                 let Some(passing) = self.passing(filters, &exprs, &[]).await? else { return Ok(Answer::Unknown) };
                 off_runtime(move || passing.values(keys)).await.ok().flatten().map(Arc::new).map(Answer::Values)
             }
+            Question::KeyRows { filters, keys } => {
+                let passing =
+                    self.passing(filters, &keys.concat(), &[]).await?.filter(|passing| passing.rows.len() > 0);
+                let Some(passing) = passing else { return Ok(Answer::Unknown) };
+                let lengths = Vec::from_iter(keys.iter().map(Vec::len));
+                off_runtime(move || passing.key_rows(&lengths)).await.ok().map(Arc::new).map(Answer::KeyRows)
+            }
             Question::Having(having) => {
                 let Some(passing) = self.passing(&having.filters, &having.groups, &having.aggregates).await? else {
                     return Ok(Answer::Unknown);
@@ -153,7 +189,8 @@ impl Probe<'_> {
         };
         let (Ok(compiled), Ok(exprs)) = (compile(filters), compile(exprs)) else { return Ok(None) };
         let purpose = RowsFor::Keys { whole_rows: self.context.options.budget() };
-        let (SampledRows { blocks, rate }, _) = self.rows_that_may_pass(filters, columns, purpose).await?;
+        let (SampledRows { blocks, rate }, _) =
+            self.samples.that_may_pass(filters, &columns, purpose, self.context).await?;
         let passing = move || {
             let pass = |block: RecordBatch| compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter));
             Ok(Passing {

@@ -19,7 +19,7 @@ use super::entry::Entry;
 use super::question::{Answer, Question};
 use super::store::{Store, file_name};
 use crate::options::NdvOptions;
-use crate::sampler::{RowsFor, SampledRows};
+use crate::sampler::{RowChoice, SampledRows};
 use crate::secrets::redact;
 
 const MOST_TABLES: usize = 4096;
@@ -76,8 +76,17 @@ impl TableKey {
     }
 }
 
-/// A [`CachedProbes::id`], the columns, and what the rows are for.
-type RowsKey = (u64, Vec<usize>, RowsFor);
+/// Names some sampled rows.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) struct RowsKey {
+    /// A [`CachedProbes::id`].
+    pub version: u64,
+    /// The filters that left some row groups out.
+    pub pruned_by: Vec<Expr>,
+    pub columns: Vec<usize>,
+    pub choice: RowChoice,
+    pub seed: u64,
+}
 
 #[derive(Debug)]
 pub(crate) struct Catalog {

@@ -8,14 +8,13 @@ use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::filter::batch_filter;
 
 use super::catalog::StatisticsSession;
+use super::row_samples::RowSamples;
 use crate::profile::non_null_keys;
-use crate::sampler::{RowsFor, SampledRows, representative_rows};
+use crate::sampler::RowsFor;
 use crate::source::Table;
-use crate::source::open::Access;
 use crate::threads::off_runtime;
 
 /// DataFusion's own guess for a filter.
@@ -26,49 +25,11 @@ const VIEW_BYTES: f64 = 16.0;
 
 pub(super) struct Probe<'a> {
     pub table: &'a Table,
-    pub access: &'a Access,
-    /// Names this version of the table among the catalog's sampled rows.
-    pub cache_id: u64,
+    pub samples: &'a RowSamples,
     pub context: &'a StatisticsSession<'a>,
 }
 
 impl Probe<'_> {
-    async fn rows(&self, columns: Vec<usize>, purpose: RowsFor) -> Result<SampledRows> {
-        // A small table is read whole for any purpose.
-        let is_small = self.table.rows().is_some_and(|rows| rows <= 100_000.0) && purpose != RowsFor::Widths;
-        let is_whole = !matches!(purpose, RowsFor::Keys { whole_rows } if whole_rows < 100_000);
-        let purpose = if is_small && is_whole { RowsFor::Filters } else { purpose };
-        let (key, cache) = ((self.cache_id, columns, purpose), &self.context.catalog.sampled_rows);
-        if let Some(rows) = cache.lock().get(&key) {
-            return Ok(rows);
-        }
-        let rows = representative_rows(self.table, &key.1, purpose, self.context.options.seed).await?;
-        let bytes: usize = rows.blocks.iter().map(RecordBatch::get_array_memory_size).sum();
-        cache.lock().insert(key, rows.clone(), bytes + 256);
-        Ok(rows)
-    }
-
-    /// Rows from the row groups that can match show a narrow range that even sampling would miss.
-    /// Also returns those row groups' share of the rows.
-    pub async fn rows_that_may_pass(
-        &self,
-        filters: &[Expr],
-        columns: Vec<usize>,
-        purpose: RowsFor,
-    ) -> Result<(SampledRows, f64)> {
-        let (StatisticsSession { session, options, .. }, whole) =
-            (self.context, DFSchema::try_from(self.table.schema.clone())?);
-        let filter = conjunction(filters.to_vec()).filter(|_| self.table.can_prune());
-        if let Some(filter) = filter.and_then(|all| session.create_physical_expr(all, &whole).ok()) {
-            let pruned = self.access.open(&session.task_ctx(), Some(&filter), 0).await?;
-            if pruned.rows() < self.table.rows() {
-                let share = pruned.rows().unwrap_or(0.0) / self.table.rows().unwrap_or(1.0);
-                return Ok((representative_rows(&pruned, &columns, purpose, options.seed).await?, share));
-            }
-        }
-        Ok((self.rows(columns, purpose).await?, 1.0))
-    }
-
     /// The table's columns that `exprs` read, in its order.
     pub fn columns_of<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Vec<usize> {
         let columns = exprs.into_iter().flat_map(Expr::column_refs);
@@ -85,7 +46,7 @@ impl Probe<'_> {
         {
             return Ok(Some(VIEW_BYTES + bytes));
         }
-        let rows = representative_rows(self.table, &columns, RowsFor::Widths, self.context.options.seed).await?;
+        let rows = self.samples.that_may_pass(&[], &columns, RowsFor::Widths, self.context).await?.0;
         let rows = concat_batches(&Arc::new(self.table.schema.project(&columns)?), &rows.blocks)?;
         let compiled = self.context.session.create_physical_expr(expr.clone(), &DFSchema::try_from(rows.schema())?);
         let measured = off_runtime(move || mean_bytes(&compiled?.evaluate(&rows)?.into_array(rows.num_rows())?));
@@ -100,7 +61,7 @@ impl Probe<'_> {
         if let Some(range) = self.table.key_range(column) {
             return Ok(Some(range));
         }
-        let rows = self.rows(vec![column], RowsFor::Filters).await?;
+        let (rows, _) = self.samples.that_may_pass(&[], &[column], RowsFor::Filters, self.context).await?;
         let keys = rows.blocks.iter().map(|block| non_null_keys(block.column(0))).collect::<Result<Vec<_>, _>>()?;
         let values = || keys.iter().flatten().map(|&key| key as i64);
         Ok(values().min().zip(values().max()))
@@ -112,7 +73,7 @@ impl Probe<'_> {
         let narrow = DFSchema::try_from(self.table.schema.project(&columns)?)?;
         let compiled = filters.iter().map(|filter| session.create_physical_expr(filter.clone(), &narrow));
         let Ok(compiled) = compiled.collect::<Result<Vec<_>>>() else { return Ok(UNKNOWN_SELECTIVITY) };
-        let (rows, share) = self.rows_that_may_pass(filters, columns, RowsFor::Filters).await?;
+        let (rows, share) = self.samples.that_may_pass(filters, &columns, RowsFor::Filters, self.context).await?;
         let tried = rows.len().max(1) as f64;
         let pass = move |block: RecordBatch| {
             Ok(compiled.iter().try_fold(block, |rows, filter| batch_filter(&rows, filter))?.num_rows())

@@ -84,6 +84,14 @@ impl QueryStatistics {
         self.scans.iter().any(|scan| scan.has_missing())
     }
 
+    /// Runs `estimate` on the answers that are at hand, and samples no rows for those that it misses.
+    pub fn without_asking<T>(&self, estimate: impl FnOnce() -> T) -> T {
+        let before = Vec::from_iter(self.scans.iter().map(|scan| scan.open_questions()));
+        let estimated = estimate();
+        self.scans.iter().zip(before).for_each(|(scan, count)| scan.withdraw_questions_after(count));
+        estimated
+    }
+
     pub async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
         try_join_all(self.scans.iter().map(|scan| scan.collect(context))).await.map(drop)
     }

@@ -21,6 +21,11 @@ pub(super) enum Question {
         key: Vec<Expr>,
         exprs: Vec<Expr>,
     },
+    /// Each of `keys` for some rows that pass `filters`.
+    KeyRows {
+        filters: Vec<Expr>,
+        keys: Vec<Vec<Expr>>,
+    },
     Having(Having),
 }
 
@@ -46,10 +51,20 @@ pub(crate) struct SampledValues {
     pub hashes: Vec<u64>,
 }
 
+/// Some of a table's rows, in random order.
+#[derive(Debug)]
+pub(crate) struct KeyRows {
+    /// By key, and then by row. `None` where the key is null.
+    pub keys: Vec<Vec<Option<u64>>>,
+    /// Whether no row that passes is left out.
+    pub is_whole: bool,
+}
+
 #[derive(Debug, Clone)]
 pub(super) enum Answer {
     Frequencies(Arc<KeyFrequencies>),
     Values(Arc<SampledValues>),
+    KeyRows(Arc<KeyRows>),
     Share(f64),
     /// The sample cannot tell, or an expression fails on it.
     Unknown,
@@ -60,6 +75,7 @@ impl Answer {
         1024 + match self {
             Self::Frequencies(frequencies) => frequencies.allocated_bytes(),
             Self::Values(values) => values.rows.get_array_memory_size() + 8 * values.hashes.len(),
+            Self::KeyRows(rows) => rows.keys.iter().map(|key| size_of_val(&key[..])).sum(),
             Self::Share(_) | Self::Unknown => 0,
         }
     }

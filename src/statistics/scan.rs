@@ -8,13 +8,15 @@ use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::Expr;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 
 use super::analyze::{entries, names, request};
 use super::catalog::{CachedProbes, Catalog, StatisticsSession, TableStatistics};
 use super::entry::Entry;
 use super::estimated_exec::Published;
 use super::probe::{Probe, UNKNOWN_SELECTIVITY};
-use super::question::{Answer, Having, Question, SampledValues};
+use super::question::{Answer, Having, KeyRows, Question, SampledValues};
+use super::row_samples::RowSamples;
 use super::version::Snapshot;
 use crate::profile::KeyFrequencies;
 use crate::sampler::SampleSize;
@@ -72,6 +74,7 @@ pub(crate) struct ScanStatistics {
     table: Arc<TableStatistics>,
     version: String,
     access: Option<Access>,
+    opened: OnceCell<RowSamples>,
     extent: Extent,
     probes: Arc<CachedProbes>,
     catalog: Arc<Catalog>,
@@ -96,6 +99,7 @@ impl ScanStatistics {
             table,
             version,
             access,
+            opened: OnceCell::new(),
             extent,
             probes,
             catalog,
@@ -112,6 +116,15 @@ impl ScanStatistics {
 
     pub(super) fn has_missing(&self) -> bool {
         !self.missing.lock().is_empty()
+    }
+
+    /// The questions that await [`Self::collect`].
+    pub(super) fn open_questions(&self) -> usize {
+        self.missing.lock().questions.len()
+    }
+
+    pub(super) fn withdraw_questions_after(&self, count: usize) {
+        self.missing.lock().questions.truncate(count);
     }
 
     fn fresh(&self, names: &[String]) -> Option<Entry> {
@@ -214,14 +227,25 @@ impl ScanStatistics {
     /// Of the key that `exprs` make, among the rows that pass `filters`. Also returns a number that
     /// is the same for all frequencies from one sample.
     pub fn frequencies(&self, filters: &[Expr], exprs: Vec<Expr>) -> Option<(Arc<KeyFrequencies>, u64)> {
-        // Without leave to analyse, keys are looked at only if someone once did.
-        let is_allowed = |expr: &Expr| {
-            expr.column_refs().iter().all(|column| self.table.was_analysed(std::slice::from_ref(&column.name)))
-        };
-        match (self.auto_analyze || exprs.iter().all(is_allowed))
-            .then(|| self.ask(Question::Frequencies { filters: filters.to_vec(), exprs }))?
-        {
+        match self.may_look_at(&exprs).then(|| self.ask(Question::Frequencies { filters: filters.to_vec(), exprs }))? {
             Answer::Frequencies(frequencies) => Some((frequencies, self.probes.id)),
+            _ => None,
+        }
+    }
+
+    /// Without leave to analyse, keys are looked at only if someone once did.
+    fn may_look_at(&self, exprs: &[Expr]) -> bool {
+        let mut columns = exprs.iter().flat_map(Expr::column_refs);
+        self.auto_analyze || columns.all(|column| self.table.was_analysed(std::slice::from_ref(&column.name)))
+    }
+
+    /// Each of `keys` for some of the rows that pass `filters`.
+    pub fn key_rows(&self, filters: &[Expr], keys: Vec<Vec<Expr>>) -> Option<Arc<KeyRows>> {
+        match self
+            .may_look_at(&keys.concat())
+            .then(|| self.ask(Question::KeyRows { filters: filters.to_vec(), keys }))?
+        {
+            Answer::KeyRows(rows) => Some(rows),
             _ => None,
         }
     }
@@ -274,12 +298,17 @@ impl ScanStatistics {
         let groups = Vec::from_iter(missing.groups);
         let settings = context.options.sampler(context.session.runtime_env())?.settings;
         let all_footers_up_to = request(&self.schema, &groups, SampleSize::ForPlanning).all_footers_up_to(&settings);
-        let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
+        let open = async || {
+            let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
+            Result::<_>::Ok(RowSamples::new(table, access.clone(), self.probes.id))
+        };
+        let samples = self.opened.get_or_try_init(open).await?;
+        let table = &samples.table;
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
         self.probes.rows.lock().get_or_insert(rows);
-        let probe = Probe { table: &table, access, cache_id: self.probes.id, context };
+        let probe = Probe { table, samples, context };
         let ((), key_ranges, selectivities, widths, answers) = futures::try_join!(
-            self.sample_groups(&table, &groups, context),
+            self.sample_groups(table, &groups, context),
             try_join_all(missing.key_ranges.iter().map(|&column| probe.key_range(column))),
             try_join_all(missing.filters.iter().map(|filters| probe.selectivity(filters))),
             try_join_all(missing.widths.iter().map(|expr| probe.width(expr))),

@@ -32,8 +32,13 @@ pub(crate) async fn is_worth_sampling(table: &Table, request: &GroupRequest, set
             ));
         }
     } else {
-        let sampled =
-            representative_rows(table, &grouping.projection(false)?.columns, RowsFor::Filters, settings.seed).await?;
+        let sampled = representative_rows(
+            table,
+            &grouping.projection(false)?.columns,
+            RowsFor::Filters.choice(table),
+            settings.seed,
+        )
+        .await?;
         let grouping = Arc::clone(&grouping);
         let count = move || {
             let blocks = sampled.blocks.iter().flat_map(|block| {
