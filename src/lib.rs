@@ -17,10 +17,11 @@
 //! | Add it to a session of your own | [`NdvBuilderExt::with_ndv`] |
 //! | Register the SQL functions alone | [`register_all`] |
 //! | Collect statistics | [`NdvContextExt`], [`NdvDataFrameExt`] |
+//! | Have a provider of your own sampled | [`NdvOptions::inspect_providers`], [`BlockProvider`] |
 //! | Estimate without a query engine | [`Estimator`], [`Sample`] |
 //!
-//! The Cargo features `cli` (the `ndv` binary) and `gpu` (the WGSL back end) are on by default.
-//! `ballista` adds the `distributed` module.
+//! The Cargo features `cli` (the `ndv` binary), `delta` (Delta Lake tables) and `gpu` (the WGSL back
+//! end) are on by default. `ballista` adds the `distributed` module.
 
 #![warn(missing_docs)]
 // Only the binary trains networks and studies samplers.
@@ -59,4 +60,5 @@ pub use network::Backend;
 pub use options::NdvOptions;
 pub use profile::Sample;
 pub use session::{NdvBuilderExt, NdvContextExt, NdvDataFrameExt, session_context};
+pub use source::blocks::{BlockProvider, with_blocks};
 pub use statistics::ColumnNdv;

@@ -39,6 +39,9 @@ pub struct NdvOptions {
     pub join_reordering: bool,
     /// Whether statistics decide which Parquet scans under a join filter inside the decoder.
     pub filter_pushdown: bool,
+    /// Whether the `scan` of a host's own provider may be called just to see what it would read. A table
+    /// that is files or memory underneath is then sampled like any other. A scan may have side effects.
+    pub inspect_providers: bool,
     /// A folder or an object-store URL that keeps statistics. Without one they stay in memory.
     pub catalog: Option<String>,
 }
@@ -54,6 +57,7 @@ impl Default for NdvOptions {
             auto_analyze: true,
             join_reordering: true,
             filter_pushdown: true,
+            inspect_providers: false,
             catalog: None,
         }
     }
@@ -91,6 +95,7 @@ impl NdvOptions {
             auto_analyze,
             join_reordering,
             filter_pushdown,
+            inspect_providers,
             catalog,
         } = self;
         (
@@ -102,6 +107,7 @@ impl NdvOptions {
             auto_analyze,
             join_reordering,
             filter_pushdown,
+            inspect_providers,
             catalog,
         )
     }
@@ -181,6 +187,7 @@ impl ExtensionOptions for NdvOptions {
             "auto_analyze" => self.auto_analyze = parse(key, value, "true or false")?,
             "join_reordering" => self.join_reordering = parse(key, value, "true or false")?,
             "filter_pushdown" => self.filter_pushdown = parse(key, value, "true or false")?,
+            "inspect_providers" => self.inspect_providers = parse(key, value, "true or false")?,
             "catalog" => {
                 self.catalog =
                     Some(value.to_string()).filter(|place| !place.is_empty() && !place.eq_ignore_ascii_case("none"))
@@ -226,6 +233,11 @@ impl ExtensionOptions for NdvOptions {
                 "filter_pushdown",
                 Some(self.filter_pushdown.to_string()),
                 "Let statistics decide which Parquet scans filter inside the decoder",
+            ),
+            (
+                "inspect_providers",
+                Some(self.inspect_providers.to_string()),
+                "Look at the scans of a host's own tables, to sample those that are files or memory",
             ),
             ("catalog", self.catalog.clone(), "A folder or object-store URL that keeps statistics"),
         ];

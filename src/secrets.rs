@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use datafusion::common::DataFusionError;
+use url::{Position, Url};
 
 const HIDDEN: &str = "***";
 
@@ -53,6 +54,11 @@ fn redact_after_scheme(url: &str) -> String {
         Some(start) => format!("{user}{}?{HIDDEN}", &place[..start]),
         None => format!("{user}{place}"),
     }
+}
+
+/// `url` without its user, password and query.
+pub(crate) fn without_credentials(url: &Url) -> String {
+    format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])
 }
 
 /// `error` itself, unless it quotes a secret.

@@ -12,11 +12,10 @@ use ballista_scheduler::config::SchedulerConfig;
 use ballista_scheduler::scheduler_process::start_server;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
+use datafusion::execution::object_store::DefaultObjectStoreRegistry;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
-use datafusion::object_store::{ObjectStore, parse_url_opts};
-use url::Url;
 
+use super::stores::StoresOnDemand;
 use crate::distributed::{executor_config, scheduler_config};
 
 /// A task lists its table's files, and a share of the counts is one batch. Either can pass
@@ -74,29 +73,10 @@ fn host_and_port(text: &str) -> Result<(String, u16), &'static str> {
     Ok((host.to_string(), port.parse().map_err(|_| "write HOST:PORT")?))
 }
 
-/// Opens each object store on first use, with credentials from the environment.
-#[derive(Debug, Default)]
-struct StoresOnDemand(DefaultObjectStoreRegistry);
-
-impl ObjectStoreRegistry for StoresOnDemand {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
-        self.0.register_store(url, store)
-    }
-
-    fn get_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
-        self.0.get_store(url).or_else(|_| {
-            let settings = std::env::vars_os()
-                .filter_map(|(key, value)| Some((key.into_string().ok()?.to_lowercase(), value.into_string().ok()?)));
-            let (store, _) =
-                parse_url_opts(url, settings.filter(|(key, _)| key.starts_with("aws_") || key.starts_with("google_")))?;
-            self.0.register_store(url, store.into());
-            self.0.get_store(url)
-        })
-    }
-}
-
 fn runtime() -> Result<Arc<RuntimeEnv>> {
-    RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(StoresOnDemand::default())).build_arc()
+    RuntimeEnvBuilder::new()
+        .with_object_store_registry(StoresOnDemand::new(Arc::new(DefaultObjectStoreRegistry::new())))
+        .build_arc()
 }
 
 fn failed(cause: BallistaError) -> DataFusionError {

@@ -55,7 +55,9 @@ fn at_home(path: &str) -> PathBuf {
 }
 
 fn file_url(path: &Path) -> Result<url::Url> {
-    let Ok(found) = std::fs::canonicalize(path) else { return exec_err!("no such file, or no data files in it") };
+    let Ok(found) = std::fs::canonicalize(path) else {
+        return exec_err!("not found: no such file, or no data files in it");
+    };
     url::Url::from_file_path(found).map_err(|()| exec_datafusion_err!("it is not a path that can be opened"))
 }
 

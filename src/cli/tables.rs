@@ -45,7 +45,10 @@ impl<'a> TablePaths<'a> {
     pub async fn open(&self, runtime: &RuntimeEnv, hints: &Hints, all_footers_up_to: u64) -> Result<Dataset> {
         let locations = Vec::from_iter(self.resolved.iter().map(|path| path.location.clone()));
         let open = async {
-            stores::register(&self.resolved[0].url, runtime).await?;
+            let urls = Vec::from_iter(self.resolved.iter().map(|path| path.url.get_url()));
+            if urls[0].scheme() != "file" {
+                runtime.register_object_store(urls[0], stores::build(&urls)?);
+            }
             Dataset::open(self.resolved[0].url.object_store(), &locations, runtime, hints, all_footers_up_to).await
         };
         open.await.map_err(|error| self.blame(&error))

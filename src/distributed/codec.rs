@@ -110,6 +110,7 @@ impl PhysicalExtensionCodec for NdvCodec {
             let Some(scan) = (exec.sampling.as_ref() as &dyn Any).downcast_ref::<SampledScan>() else {
                 return not_impl_err!("TABLESAMPLE on a cluster");
             };
+            let Some(plan) = scan.access.plan() else { return not_impl_err!("a BlockProvider on a cluster") };
             let call = |call: &Call| {
                 Ok(WireCall {
                     function: call.function.name().to_string(),
@@ -123,7 +124,7 @@ impl PhysicalExtensionCodec for NdvCodec {
                 })
             };
             wire = Wire {
-                scan: Some(converter.execution_plan_to_proto(&scan.access.scan, self)?),
+                scan: Some(converter.execution_plan_to_proto(plan, self)?),
                 calls: scan.calls.iter().map(call).collect::<Result<_>>()?,
                 keys: scan.keys.iter().map(|key| converter.physical_expr_to_proto(key, self)).collect::<Result<_>>()?,
                 shares: scan.shares.map(|shares| shares as u64),
@@ -162,7 +163,7 @@ impl PhysicalExtensionCodec for NdvCodec {
         let (calls, shares) =
             (wire.calls.iter().map(call).collect::<Result<_>>()?, wire.shares.map(|shares| shares as usize));
         let keys = wire.keys.iter().map(expression).collect::<Result<_>>()?;
-        Ok(SampledScan { access: Access { scan }, keys, calls, options: wire.options()?, shares }
+        Ok(SampledScan { access: Access::Scan(scan), keys, calls, options: wire.options()?, shares }
             .into_exec(inputs.first().cloned()))
     }
 

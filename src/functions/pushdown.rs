@@ -19,8 +19,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, NullEquality, Result};
-use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::provider_as_source;
+use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Projection, WindowFunctionDefinition, when,
@@ -33,7 +32,7 @@ use super::function::Function;
 use super::sampled_scan::{Call, SampledScan};
 use crate::options::{NdvOptions, mispairs_partitions};
 use crate::source::lineage::Lineage;
-use crate::source::open::Access;
+use crate::source::open::{Access, may_inspect};
 
 /// An aggregate node's sampled scan, and for each of its calls whether the scan answers it.
 type Moved = (SampledScan, Vec<bool>);
@@ -136,12 +135,21 @@ fn group_keys(aggregate: &Aggregate, lineage: &Lineage) -> Option<Vec<Expr>> {
 }
 
 async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOptions) -> Result<Option<Moved>> {
-    // Scanning any other provider, even without running the scan, might use up its rows.
-    let lineage = Lineage::of(&aggregate.input).filter(|lineage| lineage.provider.is::<ListingTable>());
+    let lineage = Lineage::of(&aggregate.input).filter(|lineage| {
+        may_inspect(lineage.provider.as_ref(), options.inspect_providers) && !lineage.provider.is::<MemTable>()
+    });
     let Some((keys, lineage)) = lineage.and_then(|lineage| Some((group_keys(aggregate, &lineage)?, lineage))) else {
         return Ok(None);
     };
-    let (listing_filters, row_filters) = lineage.split_filters()?;
+    if !aggregate.aggr_expr.iter().any(|expr| ours(&expr.clone().unalias_nested().data).is_some()) {
+        return Ok(None);
+    }
+    let (exact_filters, row_filters) = lineage.split_filters()?;
+    let Some((access, unapplied)) = Access::if_cheap(lineage.provider.as_ref(), exact_filters, session).await else {
+        return Ok(None);
+    };
+    // Only the written order of the filters is safe to run.
+    let row_filters = if unapplied.is_empty() { row_filters } else { lineage.filters.clone() };
     let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
     let mut calls = Vec::new();
     for expr in &aggregate.aggr_expr {
@@ -171,7 +179,6 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
     if calls.iter().all(Option::is_none) || (adds_a_join && mispairs_partitions(session.config_options())) {
         return Ok(None);
     }
-    let access = Access::new(lineage.provider.as_ref(), &listing_filters, session).await?;
     let moved = calls.iter().map(Option::is_some).collect();
     let Ok(keys) = keys.into_iter().map(compile).collect() else { return Ok(None) };
     let scan = SampledScan {
@@ -182,7 +189,7 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
         shares: None,
     };
     // If the table cannot be read, the plan that streams will say why.
-    let saves_reading = scan.access.is_cheap() && scan.saves_reading(session).await.unwrap_or(false);
+    let saves_reading = scan.saves_reading(session).await.unwrap_or(false);
     Ok(saves_reading.then_some((scan, moved)))
 }
 

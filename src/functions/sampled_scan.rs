@@ -23,7 +23,7 @@ use crate::options::NdvOptions;
 use crate::sampler::{
     CountedBlock, GroupReport, GroupRequest, Received, Request, SampleSize, Target, is_worth_sampling, sample_groups,
 };
-use crate::source::open::Access;
+use crate::source::open::{Access, sorted_files};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Call {
@@ -93,16 +93,20 @@ impl SampledScan {
         (GroupRequest { keys: self.keys.clone(), counted: requests.swap_remove(0) }, places)
     }
 
-    /// Without groups it always does. With them, that takes a look at the keys.
+    /// Without groups it does, unless the rows are in memory. With them, that takes a look at the keys.
     pub async fn saves_reading(&self, session: &dyn Session) -> Result<bool> {
+        let (files, is_on_a_cluster) =
+            (self.access.file_scans(), session.config().get_extension::<ReadInShares>().is_some());
         if self.keys.is_empty() {
-            return Ok(true);
+            return Ok(match self.access {
+                Access::Scan(_) => !files.is_empty(),
+                Access::Blocks(_) => !is_on_a_cluster,
+            });
         }
-        let (request, settings) = (self.group_request().0, self.options.sampler(session.runtime_env())?.settings);
-        let is_parquet = self.access.files().is_some_and(|files| files.file_source.file_type() == "parquet");
-        if !is_parquet {
+        if !files.iter().any(|files| files.file_source.file_type() == "parquet") {
             return Ok(false);
         }
+        let (request, settings) = (self.group_request().0, self.options.sampler(session.runtime_env())?.settings);
         let table = self.access.open(&session.task_ctx(), request.counted.filter.as_ref(), u64::MAX).await?;
         is_worth_sampling(&table, &request, &settings).await
     }
@@ -175,10 +179,11 @@ impl Sampling for SampledScan {
                 filter.unwrap_or_default()
             )
         };
-        let files = self.access.files();
+        let scans = self.access.file_scans();
+        let files: usize = scans.iter().map(|files| sorted_files(files).len()).sum();
         let pairs = [
-            ("files", files.map_or(0, |files| files.file_groups.iter().map(|group| group.len()).sum()).to_string()),
-            ("format", files.map_or("none", |files| files.file_source.file_type()).to_string()),
+            ("files", files.to_string()),
+            ("format", scans.first().map_or("blocks", |files| files.file_source.file_type()).to_string()),
             ("sample_rows", self.options.sample_rows.to_string()),
             ("columns", format!("[{}]", self.calls.iter().map(call).collect::<Vec<_>>().join(", "))),
         ];
@@ -208,7 +213,7 @@ impl TableProvider for SampledScan {
         let field = |(index, call): (usize, &Call)| {
             Field::new(format!("estimate_{index}"), Output::data_type(call.function), false)
         };
-        let table = self.access.scan.schema();
+        let table = self.access.schema();
         let key = |(index, key): (usize, &Arc<dyn PhysicalExpr>)| {
             Some(key.return_field(&table).ok()?.as_ref().clone().with_name(format!("key_{index}")))
         };

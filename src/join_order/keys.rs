@@ -119,10 +119,8 @@ fn is_lookup(class: &Class, relations: &[Rc<Node>]) -> Option<bool> {
             return None;
         }
         let Some(range) = origin.table.key_range(origin.column) else { return Some(false) };
-        let width = range.1 as f64 - range.0 as f64 + 1.0;
-        let is_filled = origin.table.domain(&[origin.column]).is_some_and(|domain| domain.ndv == width);
-        let is_whole = node.lineage.is_some() && origin.lineage.filters.is_empty() && node.rows == Some(width);
-        members.push((range, is_filled && is_whole));
+        let is_whole = node.lineage.is_some() && origin.lineage.filters.is_empty() && node.rows == origin.table.rows();
+        members.push((range, origin.table.is_dense_key(origin.column) && is_whole));
     }
     let all = members.iter().map(|member| member.0).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
     Some(members.iter().filter(|&&(range, is_dimension)| !is_dimension || Some(range) != all).count() <= 1)

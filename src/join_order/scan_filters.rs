@@ -62,7 +62,7 @@ fn visit(plan: Plan, above: Above) -> Result<Plan> {
         }
     } else if plan.is::<EstimatedExec>() {
         below[0] = Above { rows: estimated_rows(&plan).or(above.rows), ..above };
-    } else if plan.is::<ProjectionExec>() {
+    } else if plan.is::<ProjectionExec>() || is_table_format(&plan) {
         below[0] = above;
     } else if let Some(filter) = plan.downcast_ref::<FilterExec>()
         // The decoder would split a condition from its guard.
@@ -75,8 +75,17 @@ fn visit(plan: Plan, above: Above) -> Result<Plan> {
     replace_children_if_necessary(plan, inputs)
 }
 
+/// Whether `plan` only dresses the rows of the Parquet scan beneath it.
+fn is_table_format(_plan: &Plan) -> bool {
+    #[cfg(feature = "delta")]
+    return crate::source::delta::live_files(_plan.as_ref()).is_some();
+    #[cfg(not(feature = "delta"))]
+    false
+}
+
 fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
-    let parquet = files.file_source.downcast_ref::<ParquetSource>()?;
+    // A predicate that a host has put there to prune row groups must not begin to remove rows.
+    let parquet = files.file_source.downcast_ref::<ParquetSource>().filter(|_| files.file_source.filter().is_none())?;
     let rows = *files.statistics().num_rows.get_value()? as f64;
     let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
     let columns = files.projected_schema().ok()?.fields().len();

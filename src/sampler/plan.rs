@@ -96,7 +96,7 @@ async fn joined(
         estimate,
         non_null_rows: known_rows.unwrap_or(scaled_rows).round() as u64,
         non_null_rows_are_estimated: estimate.method == Method::Blocks
-            && (known_rows.is_none() || size.rows_are_estimated),
+            && (known_rows.is_none() || size.rows_are_estimated || !size.is_whole_table),
         rows_sampled,
         of_rows: counts_rows.then_some(strata[0].table_rows),
     })

@@ -1,6 +1,7 @@
 //! From a table and a request to estimates: streams what must be streamed, and reads blocks of the rest.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -13,7 +14,8 @@ use super::plan::{Outcome, carry_out};
 use super::request::{ColumnEstimate, Report, Request, SampleSize, Settings};
 use super::strategy::Strategy;
 use super::target::Projection;
-use crate::profile::{Limits, Quota, Sample};
+use crate::estimator::{Estimate, Method};
+use crate::profile::{Limits, Quota, Sample, non_null_keys};
 use crate::source::{Granule, Table, Unseekable, signals};
 use crate::threads::{off_runtime, thread_count};
 
@@ -144,11 +146,31 @@ async fn read_all(strategy: &Strategy<'_>, mode: CountingMode) -> Result<Report>
     Ok(Report::new(rows, false, columns))
 }
 
+/// The count of a column whose values the source knows, such as a partition column's from a log.
+fn from_all_values(strategy: &Strategy<'_>, index: usize) -> Result<Option<ColumnEstimate>> {
+    let may_ask = strategy.is_free_to_choose() && strategy.request.filter.is_none();
+    let column = strategy.request.targets[index].as_column().filter(|_| may_ask);
+    let Some(listed) = column.and_then(|column| strategy.table.source.all_values(column)) else { return Ok(None) };
+    let mut keys = HashSet::new();
+    for batch in &listed.batches {
+        keys.extend(non_null_keys(batch.column(0))?);
+    }
+    let estimate = Estimate::certain(keys.len() as u64, Method::Dictionary);
+    Ok(listed.set_of_rows.map(|rows| ColumnEstimate::of_every_row(index, estimate, rows)))
+}
+
 async fn read_blocks(strategy: &Strategy<'_>) -> Result<Report> {
     let mut rows = (strategy.table.rows().unwrap_or(0.0).round() as u64, strategy.size().rows_are_estimated);
     let mut estimates = Vec::new();
     for indices in column_batches(strategy.table, strategy.request) {
-        let mut plans = strategy.plans(&indices).await?;
+        let mut unlisted = Vec::new();
+        for index in indices {
+            match from_all_values(strategy, index)? {
+                Some(estimate) => estimates.push(estimate),
+                None => unlisted.push(index),
+            }
+        }
+        let mut plans = strategy.plans(&unlisted).await?;
         // The heaviest go first, so that no core waits for one at the end.
         plans.sort_by_cached_key(|plan| {
             let evidence = strategy.evidence(plan.readers[0].open[0].index);

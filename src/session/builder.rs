@@ -24,7 +24,8 @@ pub fn session_context() -> SessionContext {
 
 /// Adds [`with_ndv`](Self::with_ndv) to DataFusion's `SessionStateBuilder`.
 pub trait NdvBuilderExt {
-    /// Adds the SQL functions, the sampled scan, `TABLESAMPLE`, statistics and join ordering.
+    /// Adds the SQL functions, the sampled scan, `TABLESAMPLE`, statistics, join ordering and, with the
+    /// `delta` feature, `STORED AS DELTA`.
     ///
     /// Call it last: it extends the configuration, query planner and optimisers that the
     /// builder has by then, and setting any of them afterwards would replace its work.
@@ -50,6 +51,11 @@ impl NdvBuilderExt for SessionStateBuilder {
         self.aggregate_functions().get_or_insert_default().extend(aggregates());
         let ndv_stats = TableFunction::new("ndv_stats".to_string(), Arc::new(NdvStatsFunction));
         self.table_functions().get_or_insert_default().insert(ndv_stats.name().to_string(), Arc::new(ndv_stats));
+        #[cfg(feature = "delta")]
+        self.table_factories()
+            .get_or_insert_default()
+            .entry("DELTA".to_string())
+            .or_insert_with(|| Arc::new(crate::source::delta::DeltaTables));
         if self.query_planner().as_deref().is_some_and(NdvPlanner::is) {
             return self;
         }

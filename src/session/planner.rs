@@ -46,7 +46,10 @@ impl NdvPlanner {
             .then(|| with_changed_config(session, |config| config.execution.target_partitions = 1));
         let session = one_thread.iter().flatten().next().map_or(session, |state| state);
         let options = NdvOptions::of(session.config_options());
-        let query = plan_aggregates(lower_table_samples(query.clone())?, session, &options).await?;
+        let query = query.clone();
+        #[cfg(feature = "delta")]
+        let query = crate::source::delta::pin_versions(query).await?;
+        let query = plan_aggregates(lower_table_samples(query)?, session, &options).await?;
         // Statistics change a query's speed and never its result, so no fault of theirs may fail it.
         let informed = with_statistics(&query, estimates, session).await.unwrap_or_else(|error| {
             log::warn!("planning without statistics: {}", redact(&error.message()));

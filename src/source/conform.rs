@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, LargeListArray, LargeStringArray, MapArray, StructArray, new_null_array,
+    Array, ArrayRef, AsArray, LargeListArray, LargeStringArray, MapArray, StructArray, make_array, new_null_array,
 };
 use datafusion::arrow::compute::cast_with_options;
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
@@ -25,6 +25,22 @@ pub(super) fn conform(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
         wider if field.metadata().contains_key(MERGED) => widen(array, wider),
         declared => cast_column(array, declared, &DEFAULT_CAST_OPTIONS),
     }
+}
+
+/// `array` as the type `to`, whose nested fields are its own in their order but may have other names.
+pub(super) fn renamed(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    use DataType::*;
+    let fields = match (array.data_type(), to) {
+        (from, _) if from == to => return Ok(array),
+        (Struct(own), Struct(fields)) if own.len() == fields.len() => &fields[..],
+        (List(_), List(item)) | (LargeList(_), LargeList(item)) | (Map(..), Map(item, _)) => std::slice::from_ref(item),
+        _ => return cast(&array, to),
+    };
+    let data = array.to_data();
+    let children = data.child_data().iter().zip(fields);
+    let children = children.map(|(child, field)| Ok(renamed(make_array(child.clone()), field.data_type())?.to_data()));
+    let children = children.collect::<Result<_>>()?;
+    Ok(make_array(data.into_builder().data_type(to.clone()).child_data(children).build()?))
 }
 
 pub(super) fn item_type(list: &DataType) -> Option<&DataType> {

@@ -1,5 +1,9 @@
 //! What a source knows of a column without reading it, such as a Parquet footer tells.
 
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::compute::{cast, concat, rank};
+use datafusion::arrow::datatypes::DataType;
+
 /// A stretch of a table that is stored by itself, such as a row group.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Part {
@@ -34,6 +38,21 @@ pub(crate) struct Chunk {
     pub is_categorical: bool,
 }
 
+impl Chunk {
+    /// Of which nothing is known.
+    pub fn unknown(part: Part) -> Self {
+        Self {
+            part,
+            non_null_rows: None,
+            bytes: 0,
+            decoded_bytes: None,
+            value_set_bytes: None,
+            distinct_count: None,
+            is_categorical: false,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Evidence {
     /// One for each part.
@@ -53,4 +72,22 @@ impl Evidence {
         let bytes = self.chunks.iter().filter_map(|chunk| chunk.decoded_bytes).reduce(|a, b| a + b)?;
         Some(bytes / self.chunks.iter().map(|chunk| chunk.part.units).sum::<u64>().max(1) as f64)
     }
+}
+
+/// The bounds of several runs of parts, as those of one.
+pub(super) fn joined_bounds(runs: &[[ArrayRef; 2]]) -> Option<[ArrayRef; 2]> {
+    let side = |side: usize| concat(&Vec::from_iter(runs.iter().map(|run| run[side].as_ref()))).ok();
+    Some([side(0)?, side(1)?])
+}
+
+/// Each part's bounds, by their ranks among all of them.
+pub(super) fn ranked([least, greatest]: [ArrayRef; 2]) -> Option<Vec<Option<[u32; 2]>>> {
+    let ends = concat(&[&least, &greatest]).ok()?;
+    let ends = if let DataType::Dictionary(_, values) = ends.data_type() { cast(&ends, values).ok()? } else { ends };
+    let ranks = rank(&ends, None).ok()?;
+    let range = |part: usize| {
+        let places = [part, least.len() + part];
+        places.iter().all(|&place| ends.is_valid(place)).then(|| places.map(|place| ranks[place]))
+    };
+    Some((0..least.len()).map(range).collect())
 }

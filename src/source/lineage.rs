@@ -151,3 +151,18 @@ pub(crate) fn any_node(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) ->
         |node: &LogicalPlan| Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue });
     Ok(plan.apply_with_subqueries(stop_at_one)? == TreeNodeRecursion::Stop)
 }
+
+/// Every provider that `plan` scans, once.
+pub(crate) fn scanned_tables(plan: &LogicalPlan) -> Result<Vec<Arc<dyn TableProvider>>> {
+    let mut tables = Vec::new();
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Ok(provider) = source_as_provider(&scan.source)
+            && !tables.iter().any(|table| Arc::ptr_eq(table, &provider))
+        {
+            tables.push(provider);
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(tables)
+}

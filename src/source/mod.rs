@@ -3,7 +3,11 @@
 //!
 //! Each format implements [`Source`], and only [`open`] names them all.
 
+pub(crate) mod blocks;
+mod concatenated;
 mod conform;
+#[cfg(feature = "delta")]
+pub(crate) mod delta;
 pub(crate) mod evidence;
 mod ipc;
 pub(crate) mod lineage;
@@ -11,6 +15,7 @@ mod memory;
 pub(crate) mod open;
 mod parquet;
 pub(crate) mod positions;
+mod projected;
 #[cfg(feature = "cli")]
 mod schemas;
 mod store;
@@ -22,13 +27,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result};
 use futures::stream::{BoxStream, iter};
 use futures::{StreamExt, TryStreamExt};
 
 use evidence::{Evidence, Part};
+pub(crate) use store::RangeFallback;
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -80,8 +86,8 @@ pub(crate) struct Block {
     pub set_of_rows: Option<u64>,
 }
 
-/// The least that can be read of a table for less than the cost of its neighbours.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// The least that can be read of a table for less than the cost of its neighbours, finest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Granule {
     /// Any row is as cheap as the next.
     Row,
@@ -123,8 +129,19 @@ pub(crate) trait Source: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// For each part, a column's least and greatest value, as numbers that are ordered as the values
-    /// of all parts are. Empty if the source has none.
+    /// All of a column's values, perhaps with repeats, where they are known although the parts are
+    /// only a sample of the table's.
+    fn all_values(&self, _column: usize) -> Option<Block> {
+        None
+    }
+
+    /// A column's least and its greatest value in each part, or null where that is not known.
+    fn bounds(&self, _column: usize) -> Option<[ArrayRef; 2]> {
+        None
+    }
+
+    /// [`Self::bounds`] as numbers that are ordered as the values of all parts are. Empty if the
+    /// source has none.
     fn ranges(&self, _column: usize) -> &[Option<[u32; 2]>] {
         &[]
     }
@@ -182,6 +199,12 @@ pub(crate) fn unseekable() -> DataFusionError {
 /// Whether `error` carries the signal `T`.
 pub(crate) fn signals<T: std::error::Error + 'static>(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::External(cause) if cause.is::<T>())
+}
+
+/// `rows` rows of `columns`, which there need not be any of.
+fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
 }
 
 /// An opened table.

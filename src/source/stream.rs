@@ -8,12 +8,14 @@ use datafusion::common::Result;
 use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilder};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::TaskContext;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Alignment, Batches, Block, Granule, Size, Source, Table, unseekable};
 
 /// A plan that DataFusion runs.
+#[derive(Clone)]
 pub(super) struct Planned {
     pub plan: Arc<dyn ExecutionPlan>,
     pub context: Arc<TaskContext>,
@@ -29,11 +31,13 @@ impl Planned {
             .plan
             .downcast_ref::<DataSourceExec>()
             .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
-        if let Some(files) = files {
+        if let Some(files) =
+            files.filter(|files| files.file_source.table_schema().table_schema() == &self.plan.schema())
+        {
             let narrowed = FileScanConfigBuilder::from(files.clone()).with_projection_indices(Some(columns))?.build();
             return Ok(execute_stream(DataSourceExec::from_data_source(narrowed), Arc::clone(&self.context))?.boxed());
         }
-        let batches = execute_stream(Arc::clone(&self.plan), Arc::clone(&self.context))?;
+        let batches = execute_stream(reset_plan_states(Arc::clone(&self.plan))?, Arc::clone(&self.context))?;
         Ok(batches.map(move |batch| Ok(batch?.project(&columns)?)).boxed())
     }
 }

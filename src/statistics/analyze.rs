@@ -5,20 +5,19 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, plan_err};
-use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::{MemTable, source_as_provider};
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlanProperties;
 
 use super::catalog::StatisticsSession;
 use super::entry::Entry;
-use super::version::{Listing, Snapshot};
+use super::snapshot::{Listing, Snapshot};
 use crate::estimator::Estimate;
 use crate::options::NdvOptions;
-use crate::sampler::{Report, Request, SampleSize, Target};
+use crate::sampler::{ColumnReport, Report, Request, SampleSize, Target};
 use crate::source::lineage::Lineage;
-use crate::source::open::Access;
+use crate::source::open::{Access, may_inspect};
 
 /// What analysing found for one column or column group.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -59,18 +58,14 @@ pub(super) fn request(schema: &Schema, groups: &[Vec<usize>], size: SampleSize) 
     Request { targets: groups.iter().map(target).collect(), filter: None, size, sample_only: false }
 }
 
-pub(super) fn entries(
-    location: &str,
-    version: &str,
-    schema: &Schema,
-    groups: &[Vec<usize>],
-    report: &Report,
-) -> Vec<Entry> {
-    groups
-        .iter()
-        .zip(&report.columns)
-        .map(|(group, column)| Entry::new(location, version, names(schema, group), report.rows, *column))
-        .collect()
+pub(super) fn entries(snapshot: &Snapshot, schema: &Schema, groups: &[Vec<usize>], report: &Report) -> Vec<Entry> {
+    let entry = |(group, column): (&Vec<usize>, &ColumnReport)| {
+        let mut entry =
+            Entry::new(snapshot.table.location(), &snapshot.version, names(schema, group), report.rows, *column);
+        entry.files = snapshot.files.as_ref().map(|files| files.manifest.clone());
+        entry
+    };
+    groups.iter().zip(&report.columns).map(entry).collect()
 }
 
 fn every_column(schema: &Schema) -> Vec<Vec<usize>> {
@@ -85,23 +80,17 @@ pub(crate) async fn analyze_table(
 ) -> Result<Vec<ColumnNdv>> {
     let (context, schema) = (StatisticsSession::of(session)?, provider.schema());
     let groups = if groups.is_empty() { every_column(&schema) } else { groups };
-    let table = context.catalog.table(provider);
-    let _collecting = table.collecting.lock().await;
     let snapshot = Snapshot::of(provider, Listing::Fresh, &context).await?;
-    let report = match (snapshot.access, provider.get_logical_plan()) {
-        (Some(access), _) => sample(&access, request(&schema, &groups, SampleSize::Budget), session).await?,
+    let _collecting = snapshot.table.collecting.lock().await;
+    let request = request(&schema, &groups, SampleSize::Budget);
+    let report = match (&snapshot.access, provider.get_logical_plan()) {
+        (Some(access), _) => sample(access, request, session).await?,
         (None, Some(view)) => sample_plan(&view, &groups, session).await?,
-        (None, None) => {
-            sample(
-                &Access::new(provider.as_ref(), &[], session).await?,
-                request(&schema, &groups, SampleSize::Budget),
-                session,
-            )
-            .await?
-        }
+        (None, None) => sample(&Access::new(provider.as_ref(), session).await?, request, session).await?,
     };
-    let entries = entries(table.location(), &snapshot.version, &schema, &groups, &report);
-    table.save(&entries, &context).await?;
+    let entries = entries(&snapshot, &schema, &groups, &report);
+    snapshot.table.start_afresh(&snapshot.version, snapshot.files.as_ref());
+    snapshot.table.save(&entries, &context).await?;
     Ok(entries.into_iter().map(ColumnNdv::from).collect())
 }
 
@@ -115,11 +104,13 @@ pub(crate) async fn analyze_plan(plan: &LogicalPlan, session: &dyn Session) -> R
     }
     let (schema, groups) = (plan.schema().as_arrow(), every_column(plan.schema().as_arrow()));
     let report = sample_plan(plan, &groups, session).await?;
-    Ok(entries("", "", schema, &groups, &report).into_iter().map(ColumnNdv::from).collect())
+    let entry =
+        |(group, column): (&Vec<usize>, &ColumnReport)| Entry::new("", "", names(schema, group), report.rows, *column);
+    Ok(groups.iter().zip(&report.columns).map(entry).map(ColumnNdv::from).collect())
 }
 
 async fn sample(access: &Access, request: Request, session: &dyn Session) -> Result<Report> {
-    if access.scan.boundedness().is_unbounded() {
+    if access.plan().is_some_and(|plan| plan.boundedness().is_unbounded()) {
         return plan_err!("an unbounded stream cannot be analysed: it has no last row");
     }
     let sampler = NdvOptions::of(session.config_options()).sampler(session.runtime_env())?;
@@ -131,23 +122,24 @@ async fn sample(access: &Access, request: Request, session: &dyn Session) -> Res
 /// Samples the table beneath a query that only filters and computes. Any other query is run.
 async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Session) -> Result<Report> {
     let optimized = session.optimize(plan)?;
-    if let Some(lineage) = Lineage::of(&optimized)
-        .filter(|lineage| lineage.provider.is::<ListingTable>() || lineage.provider.is::<MemTable>())
-        && let Some(columns) =
-            (0..plan.schema().fields().len()).map(|index| lineage.column(index)).collect::<Option<Vec<_>>>()
+    if let Some(lineage) = Lineage::of(&optimized).filter(|lineage| {
+        may_inspect(lineage.provider.as_ref(), NdvOptions::of(session.config_options()).inspect_providers)
+    }) && let Some(columns) =
+        (0..plan.schema().fields().len()).map(|index| lineage.column(index)).collect::<Option<Vec<_>>>()
     {
-        let (listing_filters, row_filters) = lineage.split_filters()?;
+        let (exact_filters, row_filters) = lineage.split_filters()?;
+        let (access, unapplied) = Access::filtered(lineage.provider.as_ref(), exact_filters, session).await?;
+        let row_filters = if unapplied.is_empty() { row_filters } else { lineage.filters.clone() };
         let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
         let target = |group: &Vec<usize>| {
             Ok(Target(group.iter().map(|&column| compile(columns[column].clone())).collect::<Result<_>>()?))
         };
         let (targets, filter) =
             (groups.iter().map(target).collect::<Result<_>>()?, conjunction(row_filters).map(compile).transpose()?);
-        let access = Access::new(lineage.provider.as_ref(), &listing_filters, session).await?;
         return sample(&access, Request { targets, filter, size: SampleSize::Budget, sample_only: false }, session)
             .await;
     }
     let scan = session.create_physical_plan(plan).await?;
     let request = request(&scan.schema(), groups, SampleSize::Budget);
-    sample(&Access { scan }, request, session).await
+    sample(&Access::Scan(scan), request, session).await
 }

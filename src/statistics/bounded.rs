@@ -24,6 +24,15 @@ impl<K: Hash + Eq, V: Clone> Bounded<K, V> {
         Some(value.clone())
     }
 
+    /// What `pick` makes of the most recently used value that it accepts, which is then used again.
+    pub fn latest<T>(&mut self, pick: impl Fn(&V) -> Option<T>) -> Option<T> {
+        let accepted = self.entries.values_mut().filter_map(|(value, _, used)| Some((pick(value)?, used)));
+        let (picked, used) = accepted.max_by_key(|(_, used)| **used)?;
+        self.clock += 1;
+        *used = self.clock;
+        Some(picked)
+    }
+
     pub fn insert(&mut self, key: K, value: V, weight: usize) {
         self.clock += 1;
         self.weight += weight;

@@ -7,20 +7,19 @@ use std::sync::{Arc, Weak};
 use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, plan_datafusion_err};
-use datafusion::datasource::MemTable;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::logical_expr::Expr;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
-use url::Position;
 
 use super::bounded::Bounded;
 use super::entry::Entry;
+use super::growth::{FileSet, Manifest};
 use super::question::{Answer, Question};
 use super::store::{Store, file_name};
 use crate::options::NdvOptions;
 use crate::sampler::{RowChoice, SampledRows};
-use crate::secrets::redact;
+use crate::secrets::{redact, without_credentials};
 
 const MOST_TABLES: usize = 4096;
 /// Each choice of partitions is a version of its own.
@@ -64,13 +63,16 @@ enum TableKey {
 
 impl TableKey {
     fn of(provider: &Arc<dyn TableProvider>) -> Self {
+        #[cfg(feature = "delta")]
+        if let Some(table) = provider.downcast_ref::<crate::source::delta::DeltaTable>() {
+            // A `ListingTable` over the same folder has other rows.
+            return Self::Location(format!("{}_delta_log/", table.location()));
+        }
         let Some(listing) = provider.downcast_ref::<ListingTable>() else {
             return Self::Provider(Arc::as_ptr(provider).addr());
         };
         let locations = listing.table_paths().iter().map(|path| {
-            // Without the URL's user, password and query, which may be secrets.
-            let (url, glob) = (path.get_url(), path.get_glob().as_ref().map_or("", |glob| glob.as_str()));
-            format!("{}://{}{glob}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])
+            without_credentials(path.get_url()) + path.get_glob().as_ref().map_or("", |glob| glob.as_str())
         });
         Self::Location(locations.collect::<Vec<_>>().join(","))
     }
@@ -79,8 +81,8 @@ impl TableKey {
 /// Names some sampled rows.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct RowsKey {
-    /// A [`CachedProbes::id`].
-    pub version: u64,
+    /// A [`CachedProbes::id`], and the table's version.
+    pub version: (u64, String),
     /// The filters that left some row groups out.
     pub pruned_by: Vec<Expr>,
     pub columns: Vec<usize>,
@@ -90,11 +92,18 @@ pub(super) struct RowsKey {
 
 #[derive(Debug)]
 pub(crate) struct Catalog {
-    tables: Mutex<Bounded<TableKey, Arc<TableStatistics>>>,
+    tables: Mutex<Bounded<TableKey, Known>>,
     /// Rows to try filters on. They are never stored.
     pub(super) sampled_rows: Mutex<Bounded<RowsKey, SampledRows>>,
     /// By [`CachedProbes::id`] and the question. They are never stored either.
     pub(super) answers: Mutex<Bounded<(u64, Question), Answer>>,
+}
+
+#[derive(Debug, Clone)]
+struct Known {
+    table: Arc<TableStatistics>,
+    /// Keeps another provider from taking the address in the key.
+    _address: Weak<dyn TableProvider>,
 }
 
 impl Default for Catalog {
@@ -109,38 +118,54 @@ impl Default for Catalog {
 
 impl Catalog {
     pub(super) fn find(&self, provider: &Arc<dyn TableProvider>) -> Option<Arc<TableStatistics>> {
-        self.tables.lock().get(&TableKey::of(provider))
+        Some(self.tables.lock().get(&TableKey::of(provider))?.table)
     }
 
     pub(super) fn table(&self, provider: &Arc<dyn TableProvider>) -> Arc<TableStatistics> {
-        let (key, mut tables) = (TableKey::of(provider), self.tables.lock());
-        tables.get(&key).unwrap_or_else(|| {
-            let table = Arc::new(TableStatistics {
-                key: key.clone(),
-                _address: Arc::downgrade(provider),
-                generation: Mutex::new(Generation::new(&[])),
-                collecting: tokio::sync::Mutex::new(()),
-                stored: Mutex::default(),
-                probes: Mutex::new(Bounded::new(MOST_VERSIONS_PER_TABLE)),
-            });
-            tables.insert(key, Arc::clone(&table), 1);
-            table
-        })
+        self.table_by(TableKey::of(provider), provider)
+    }
+
+    /// For a host's provider that has been seen to read the files at `location`. It keeps the first
+    /// location that it had, so that its statistics follow it through a change of its files.
+    pub(super) fn table_at(&self, provider: &Arc<dyn TableProvider>, location: String) -> Arc<TableStatistics> {
+        let own = self.table(provider);
+        if matches!(own.key, TableKey::Location(_)) || own.is_analysed() {
+            return own;
+        }
+        let table = self.table_by(TableKey::Location(location), provider);
+        let known = Known { table: Arc::clone(&table), _address: Arc::downgrade(provider) };
+        self.tables.lock().insert(own.key.clone(), known, 1);
+        table
+    }
+
+    fn table_by(&self, key: TableKey, provider: &Arc<dyn TableProvider>) -> Arc<TableStatistics> {
+        let mut tables = self.tables.lock();
+        if let Some(known) = tables.get(&key) {
+            return known.table;
+        }
+        let table = Arc::new(TableStatistics {
+            key: key.clone(),
+            generation: Mutex::new(Generation::new(&[])),
+            writes: unique_number().into(),
+            collecting: tokio::sync::Mutex::new(()),
+            stored: Mutex::default(),
+            probes: Mutex::new(Bounded::new(MOST_VERSIONS_PER_TABLE)),
+        });
+        tables.insert(key, Known { table: Arc::clone(&table), _address: Arc::downgrade(provider) }, 1);
+        table
     }
 
     /// Makes the statistics stale for a table whose data cannot be seen to change.
     pub fn note_write(&self, provider: &Arc<dyn TableProvider>) {
-        if let Some(table) = self.find(provider).filter(|_| !provider.is::<MemTable>()) {
-            *table.generation.lock() = Generation::new(&[]);
-        }
+        self.find(provider).inspect(|table| table.writes.store(unique_number(), Ordering::Relaxed));
     }
 }
 
 #[derive(Debug)]
 pub(super) struct TableStatistics {
     key: TableKey,
-    /// Keeps another provider from taking the address in `key`.
-    _address: Weak<dyn TableProvider>,
+    /// Changes with each write that the session plans.
+    writes: AtomicU64,
     generation: Mutex<Generation>,
     /// Held while sampling, so that concurrent queries sample a table once.
     pub collecting: tokio::sync::Mutex<()>,
@@ -149,7 +174,7 @@ pub(super) struct TableStatistics {
     probes: Mutex<Bounded<String, Arc<CachedProbes>>>,
 }
 
-/// The time between two changes of a table that has no files to show them.
+/// The time between two changes of a table in memory.
 #[derive(Debug)]
 struct Generation {
     number: u64,
@@ -187,6 +212,9 @@ struct Stored {
 #[derive(Debug)]
 pub(super) struct CachedProbes {
     pub id: u64,
+    /// The files that it was begun on. It also serves the versions that have grown a little from those.
+    manifest: Option<Manifest>,
+    /// Those that it had then.
     pub rows: Mutex<Option<f64>>,
     /// NDVs, if the version is of only some of the table's files.
     pub entries: Mutex<HashMap<Vec<String>, Entry>>,
@@ -202,7 +230,7 @@ impl TableStatistics {
 
     /// A number that changes with each write that the session plans.
     pub fn generation(&self) -> u64 {
-        self.generation.lock().number
+        self.writes.load(Ordering::Relaxed)
     }
 
     /// A number that changes whenever a memory table's `batches` do, and never comes back.
@@ -214,20 +242,41 @@ impl TableStatistics {
         generation.number
     }
 
-    pub fn probes(&self, version: &str) -> Arc<CachedProbes> {
-        let (version, mut by_version) = (version.to_string(), self.probes.lock());
-        by_version.get(&version).unwrap_or_else(|| {
-            let probes = Arc::new(CachedProbes {
-                id: unique_number(),
-                rows: Mutex::default(),
-                entries: Mutex::default(),
-                key_ranges: Mutex::default(),
-                selectivities: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
-                widths: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
-            });
-            by_version.insert(version, Arc::clone(&probes), 1);
-            probes
-        })
+    /// Those of this version, or else of one that `files` have grown from. Also returns that growth.
+    pub fn probes(&self, version: &str, files: Option<&FileSet>) -> (Arc<CachedProbes>, f64) {
+        let mut by_version = self.probes.lock();
+        if let Some(probes) = by_version.get(&version.to_string()) {
+            return (probes, 1.0);
+        }
+        let grown =
+            by_version.latest(|probes| Some((Arc::clone(probes), files?.growth_since(probes.manifest.as_ref()?)?)));
+        grown.unwrap_or_else(|| (Self::begin_probes(&mut by_version, version, files), 1.0))
+    }
+
+    /// From now on, this version is not taken for an earlier one that has grown.
+    pub fn start_afresh(&self, version: &str, files: Option<&FileSet>) {
+        let mut by_version = self.probes.lock();
+        if by_version.get(&version.to_string()).is_none() {
+            Self::begin_probes(&mut by_version, version, files);
+        }
+    }
+
+    fn begin_probes(
+        all: &mut Bounded<String, Arc<CachedProbes>>,
+        version: &str,
+        files: Option<&FileSet>,
+    ) -> Arc<CachedProbes> {
+        let probes = Arc::new(CachedProbes {
+            id: unique_number(),
+            manifest: files.map(|files| files.manifest.clone()),
+            rows: Mutex::default(),
+            entries: Mutex::default(),
+            key_ranges: Mutex::default(),
+            selectivities: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
+            widths: Mutex::new(Bounded::new(MOST_PROBES_PER_VERSION)),
+        });
+        all.insert(version.to_string(), Arc::clone(&probes), 1);
+        probes
     }
 
     pub fn entries(&self) -> Vec<Entry> {

@@ -4,6 +4,7 @@
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
+use super::growth::{FileSet, Manifest};
 use crate::estimator::{Estimate, Method};
 use crate::sampler::ColumnReport;
 
@@ -25,6 +26,9 @@ pub(super) struct Entry {
     pub row_count: u64,
     pub rows_sampled: u64,
     analyzed_at: String,
+    /// Absent for a table that is not files, and in entries of earlier releases.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub files: Option<Manifest>,
 }
 
 pub(super) enum Unreadable {
@@ -46,7 +50,21 @@ impl Entry {
             row_count,
             rows_sampled: report.rows_sampled,
             analyzed_at: Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true),
+            files: None,
         }
+    }
+
+    /// The entry as it would be for `files`, if they have grown a little from its own.
+    pub fn scaled_to(mut self, files: &FileSet) -> Option<Self> {
+        let then = self.files.as_mut()?;
+        then.rows = Some(self.row_count);
+        let growth = files.growth_since(then)?;
+        // A key gains a value with each row, and a column whose values all recur gains none.
+        let uniqueness = self.estimate.ndv as f64 / (self.row_count - self.nulls).max(1) as f64;
+        let scaled = |count: u64, factor: f64| (count as f64 * factor).round() as u64;
+        self.estimate.ndv = scaled(self.estimate.ndv, growth.powf(uniqueness.min(1.0)));
+        (self.row_count, self.nulls) = (scaled(self.row_count, growth), scaled(self.nulls, growth));
+        Some(self)
     }
 
     pub fn parse(json: &[u8]) -> Result<Self, Unreadable> {

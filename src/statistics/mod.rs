@@ -1,14 +1,16 @@
 //! Statistics: collecting them, keeping them, and handing them to DataFusion.
 //!
-//! The [`Catalog`] keeps an `Entry` for each analysed column, and `version` says whether that still
-//! describes the table. [`QueryStatistics`] is what one query knows of the rows that it scans.
+//! The [`Catalog`] keeps an `Entry` for each analysed column, and a table's `Snapshot` says whether
+//! that still describes it. [`QueryStatistics`] is what one query knows of the rows that it scans.
 
 mod analyze;
 mod answer;
 mod bounded;
 mod catalog;
+mod contents;
 mod entry;
 mod estimated_exec;
+mod growth;
 mod planned_scan;
 mod probe;
 mod provider;
@@ -17,6 +19,7 @@ mod question;
 mod row_samples;
 mod scan;
 mod show;
+mod snapshot;
 mod statement;
 mod store;
 mod version;
@@ -29,7 +32,7 @@ pub(crate) use provider::NdvStatisticsProvider;
 pub(crate) use query::QueryStatistics;
 pub(crate) use question::{Having, KeyRows, SampledValues, numbered};
 pub(crate) use scan::{Domain, ScanStatistics, width_by_type};
+#[cfg(feature = "ballista")]
+pub(crate) use show::NdvStats;
 pub(crate) use show::{NdvStatsFunction, find_named};
 pub(crate) use statement::{Statement, respect_explicit_pushdown, sql_dialect};
-#[cfg(feature = "ballista")]
-pub(crate) use {show::NdvStats, version::scanned_tables};

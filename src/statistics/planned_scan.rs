@@ -20,27 +20,21 @@ use parking_lot::Mutex;
 
 use super::estimated_exec::EstimatedExec;
 use super::scan::ScanStatistics;
-use crate::source::open::Access;
+use crate::source::open::files_of;
 
 #[derive(Debug)]
 pub(super) struct ListedScan {
     projection: Option<Vec<usize>>,
     filters: Vec<Expr>,
     limit: Option<usize>,
-    pub files: Access,
+    pub plan: Arc<dyn ExecutionPlan>,
 }
 
 impl ListedScan {
     pub async fn plan(table: &ListingTable, scan: &TableScan, session: &dyn Session) -> Result<Self> {
         let (projection, filters) = (scan.projection.clone(), unnormalize_cols(scan.filters.iter().cloned()));
-        let files = Access { scan: table.scan(session, projection.as_ref(), &filters, scan.fetch).await? };
-        Ok(Self { projection, filters, limit: scan.fetch, files })
-    }
-
-    /// Whether a limit, or a filter on partition columns, may have left some of the table out.
-    pub fn may_omit_files(&self, table: &ListingTable) -> bool {
-        let support = table.supports_filters_pushdown(&self.filters.iter().collect::<Vec<_>>());
-        self.limit.is_some() || !support.is_ok_and(|support| !support.contains(&TableProviderFilterPushDown::Exact))
+        let plan = table.scan(session, projection.as_ref(), &filters, scan.fetch).await?;
+        Ok(Self { projection, filters, limit: scan.fetch, plan })
     }
 
     fn answers(&self, arguments: &ScanArgs) -> bool {
@@ -102,19 +96,19 @@ impl TableProvider for ScanWithStatistics {
     /// Puts the NDVs into the scan's own statistics, where every optimiser rule sees them.
     async fn scan_with_args<'a>(&self, session: &dyn Session, arguments: ScanArgs<'a>) -> Result<ScanResult> {
         let listed = self.listed.lock().take_if(|listed| listed.answers(&arguments));
-        let access = match listed {
-            Some(listed) => listed.files,
-            None => Access { scan: self.inner.scan_with_args(session, arguments).await?.into_inner() },
+        let plan = match listed {
+            Some(listed) => listed.plan,
+            None => self.inner.scan_with_args(session, arguments).await?.into_inner(),
         };
-        let Some(published) = self.statistics.published() else { return Ok(access.scan.into()) };
-        let scan: Arc<dyn ExecutionPlan> = match access.files().filter(|_| self.inner.is::<ListingTable>()) {
+        let Some(published) = self.statistics.published() else { return Ok(plan.into()) };
+        let scan: Arc<dyn ExecutionPlan> = match files_of(plan.as_ref()).filter(|_| self.inner.is::<ListingTable>()) {
             Some(files) => {
                 let statistics = published.apply(files.statistics(), files.file_source.table_schema().table_schema());
                 DataSourceExec::from_data_source(
                     FileScanConfigBuilder::from(files.clone()).with_statistics(statistics).build(),
                 )
             }
-            None => Arc::new(EstimatedExec::of_scan(access.scan, published)),
+            None => Arc::new(EstimatedExec::of_scan(plan, published)),
         };
         Ok(scan.into())
     }

@@ -11,16 +11,17 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableScan};
 use futures::future::try_join_all;
 use futures::{StreamExt, stream};
 
 use super::catalog::{StatisticsSession, TableStatistics};
 use super::planned_scan::{ListedScan, ScanWithStatistics};
-use super::scan::{Extent, ScanStatistics};
-use super::version::{self, Listing, Snapshot};
-use crate::source::open::Access;
+use super::scan::ScanStatistics;
+use super::snapshot::{Extent, Listing, Snapshot, reported_rows};
+use crate::source::open::{Access, may_inspect};
 
 pub(crate) struct QueryStatistics {
     /// One for each set of rows, however many scans read it.
@@ -30,9 +31,7 @@ pub(crate) struct QueryStatistics {
 /// What was found out about one scan before anything is sampled.
 struct Inspected {
     provider: Arc<dyn TableProvider>,
-    table: Arc<TableStatistics>,
     snapshot: Snapshot,
-    extent: Extent,
     listed: Option<ListedScan>,
 }
 
@@ -56,14 +55,12 @@ impl QueryStatistics {
         let (mut shared, mut scans) = (HashMap::new(), Vec::new());
         let auto_analyze = may_sample && context.options.auto_analyze;
         let plan = rewrite_scans(plan, |_| {
-            let Inspected { provider, table, snapshot, extent, listed } = inspected.next()??;
-            let rows = (Arc::as_ptr(&table).addr(), snapshot.version.clone(), extent);
+            let Inspected { provider, snapshot, listed } = inspected.next()??;
+            let rows = (Arc::as_ptr(&snapshot.table).addr(), snapshot.version.clone(), snapshot.extent);
             let statistics = shared.entry(rows).or_insert_with(|| {
                 let statistics = Arc::new(ScanStatistics::new(
                     provider.schema(),
-                    table,
                     snapshot,
-                    extent,
                     Arc::clone(&context.catalog),
                     auto_analyze,
                 ));
@@ -123,29 +120,51 @@ fn rewrite_scans(
 /// `None` for a table without statistics. If it cannot be listed, planning its scan will say why.
 async fn inspect(scan: &TableScan, may_sample: bool, context: &StatisticsSession<'_>) -> Option<Inspected> {
     let provider = source_as_provider(&scan.source).ok()?;
-    let files = provider.downcast_ref::<ListingTable>();
-    let could_sample = may_sample && context.options.auto_analyze && (files.is_some() || provider.is::<MemTable>());
-    let table = if could_sample || (files.is_some() && context.options.catalog.is_some()) {
-        context.catalog.table(&provider)
-    } else {
-        context.catalog.find(&provider)?
+    let is_inspectable = may_inspect(provider.as_ref(), context.options.inspect_providers);
+    let could_sample = may_sample && context.options.auto_analyze && is_inspectable;
+    let has_rows = may_sample && reported_rows(provider.as_ref()).is_some();
+    let may_be_stored = is_inspectable && context.options.catalog.is_some();
+    if !could_sample && !has_rows && !may_be_stored && !context.catalog.find(&provider)?.is_analysed() {
+        return None;
+    }
+    let (mut snapshot, listed) = match provider.downcast_ref::<ListingTable>() {
+        Some(files) => {
+            let table = context.catalog.table(&provider);
+            if !is_analysed(&table, context).await && !could_sample {
+                return None;
+            }
+            let listed = ListedScan::plan(files, scan, context.session).await.ok()?;
+            let mut snapshot = Snapshot::of_listed(files, table, listed.plan.as_ref(), &exact_filters(scan)?).ok()?;
+            if scan.fetch.is_some() {
+                (snapshot.extent, snapshot.files) = (Extent::SomeFiles, None);
+            }
+            if may_sample {
+                let access = Access::of_listed(files, listed.plan.as_ref(), context.session).await;
+                snapshot.access = access.ok().filter(Access::is_cheap);
+            }
+            (snapshot, Some(listed))
+        }
+        None if provider.get_logical_plan().is_some() => {
+            (Snapshot::of(&provider, Listing::Cached, context).await.ok()?, None)
+        }
+        None => (Snapshot::of_provider(&provider, exact_filters(scan)?, context).await.ok()?, None),
     };
+    if !is_analysed(&snapshot.table, context).await && !could_sample {
+        (snapshot.access, snapshot.reported_rows) = (None, Some(reported_rows(provider.as_ref())?));
+    }
+    Some(Inspected { provider, snapshot, listed })
+}
+
+async fn is_analysed(table: &TableStatistics, context: &StatisticsSession<'_>) -> bool {
     if !table.has_loaded(context) {
         table.load_or_warn(context).await;
     }
-    if !could_sample && !table.is_analysed() {
-        return None;
-    }
-    let Some(files) = files else {
-        let snapshot = Snapshot::of(&provider, Listing::Cached, context).await.ok()?;
-        return Some(Inspected { provider, table, snapshot, extent: Extent::WholeTable, listed: None });
-    };
-    let listed = ListedScan::plan(files, scan, context.session).await.ok()?;
-    let access = match may_sample {
-        true => Access::of_listed(files, &listed.files, context.session).await.ok().filter(Access::is_cheap),
-        false => None,
-    };
-    let snapshot = Snapshot { version: version::of_files(files, &listed.files).ok()?, access };
-    let extent = if listed.may_omit_files(files) { Extent::SomeFiles } else { Extent::WholeTable };
-    Some(Inspected { provider, table, snapshot, extent, listed: Some(listed) })
+    table.is_analysed()
+}
+
+/// The filters of `scan` that its provider applies exactly, such as those on partition columns.
+fn exact_filters(scan: &TableScan) -> Option<Vec<Expr>> {
+    let filters = unnormalize_cols(scan.filters.iter().cloned());
+    let mut support = scan.source.supports_filters_pushdown(&Vec::from_iter(&filters)).ok()?.into_iter();
+    Some(filters.into_iter().filter(|_| support.next() == Some(TableProviderFilterPushDown::Exact)).collect())
 }

@@ -36,7 +36,7 @@ pub(super) struct RowSamples {
     pub table: Table,
     access: Access,
     /// Names this version of the table among the catalog's sampled rows.
-    cache_id: u64,
+    cache_id: (u64, String),
     /// By filters: the row groups that can match, if they are not all.
     pruned: Shared<Vec<Expr>, Option<Table>>,
     rows: Shared<RowsKey, SampledRows>,
@@ -49,7 +49,7 @@ impl std::fmt::Debug for RowSamples {
 }
 
 impl RowSamples {
-    pub fn new(table: Table, access: Access, cache_id: u64) -> Self {
+    pub fn new(table: Table, access: Access, cache_id: (u64, String)) -> Self {
         Self { table, access, cache_id, pruned: Shared::new(), rows: Shared::new() }
     }
 
@@ -69,7 +69,8 @@ impl RowSamples {
         let (table, pruned_by) = pruned.as_ref().map_or((&self.table, &[][..]), |pruned| (pruned, filters));
         let read = |columns: &[usize]| {
             let (pruned_by, columns, choice) = (pruned_by.to_vec(), columns.to_vec(), purpose.choice(table));
-            let key = RowsKey { version: self.cache_id, pruned_by, columns, choice, seed: context.options.seed };
+            let key =
+                RowsKey { version: self.cache_id.clone(), pruned_by, columns, choice, seed: context.options.seed };
             self.rows.get(key.clone(), cached_or_read(table, key, context))
         };
         let rows = if table.source.granule() == Granule::Page && columns.len() > 1 {

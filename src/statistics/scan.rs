@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::analyze::{entries, names, request};
-use super::catalog::{CachedProbes, Catalog, StatisticsSession, TableStatistics};
+use super::catalog::{CachedProbes, Catalog, StatisticsSession};
 use super::entry::Entry;
 use super::estimated_exec::Published;
 use super::probe::{Probe, UNKNOWN_SELECTIVITY};
 use super::question::{Answer, Having, KeyRows, Question, SampledValues};
 use super::row_samples::RowSamples;
-use super::version::Snapshot;
+use super::snapshot::{Extent, Snapshot};
 use crate::profile::KeyFrequencies;
 use crate::sampler::SampleSize;
 use crate::source::Table;
@@ -44,13 +44,6 @@ fn fixed_width(data_type: &DataType) -> Option<f64> {
     }
 }
 
-/// What is learnt from some of a table's files must not pass for the table's statistics.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Extent {
-    WholeTable,
-    SomeFiles,
-}
-
 #[derive(Debug, Default)]
 struct MissingStatistics {
     rows: bool,
@@ -71,12 +64,13 @@ impl MissingStatistics {
 #[derive(Debug)]
 pub(crate) struct ScanStatistics {
     schema: SchemaRef,
-    table: Arc<TableStatistics>,
-    version: String,
-    access: Option<Access>,
+    snapshot: Snapshot,
     opened: OnceCell<RowSamples>,
-    extent: Extent,
     probes: Arc<CachedProbes>,
+    /// The table's rows for each that it had when `probes` were begun.
+    growth: f64,
+    /// The entries that have been asked for, scaled if the table has grown.
+    current: Mutex<HashMap<Vec<String>, Entry>>,
     catalog: Arc<Catalog>,
     /// Those that this query has had, which the catalog may since have forgotten.
     answers: Mutex<HashMap<Question, Answer>>,
@@ -85,23 +79,15 @@ pub(crate) struct ScanStatistics {
 }
 
 impl ScanStatistics {
-    pub(super) fn new(
-        schema: SchemaRef,
-        table: Arc<TableStatistics>,
-        Snapshot { version, access }: Snapshot,
-        extent: Extent,
-        catalog: Arc<Catalog>,
-        auto_analyze: bool,
-    ) -> Self {
-        let probes = table.probes(&version);
+    pub(super) fn new(schema: SchemaRef, snapshot: Snapshot, catalog: Arc<Catalog>, auto_analyze: bool) -> Self {
+        let (probes, growth) = snapshot.table.probes(&snapshot.version, snapshot.files.as_ref());
         Self {
             schema,
-            table,
-            version,
-            access,
+            snapshot,
             opened: OnceCell::new(),
-            extent,
             probes,
+            growth,
+            current: Mutex::default(),
             catalog,
             answers: Mutex::default(),
             auto_analyze,
@@ -111,7 +97,7 @@ impl ScanStatistics {
 
     /// Records a request, unless the table cannot be sampled cheaply. Returns whether it can.
     fn request(&self, record: impl FnOnce(&mut MissingStatistics)) -> bool {
-        self.access.as_ref().map(|_| record(&mut self.missing.lock())).is_some()
+        self.snapshot.access.as_ref().map(|_| record(&mut self.missing.lock())).is_some()
     }
 
     pub(super) fn has_missing(&self) -> bool {
@@ -127,15 +113,31 @@ impl ScanStatistics {
         self.missing.lock().questions.truncate(count);
     }
 
+    /// `entry` for the rows as they are now. `None` if those have changed too much.
+    fn brought_up_to_date(&self, entry: Entry) -> Option<Entry> {
+        match entry.data_version == self.snapshot.version {
+            true => Some(entry),
+            false => entry.scaled_to(self.snapshot.files.as_ref()?),
+        }
+    }
+
     fn fresh(&self, names: &[String]) -> Option<Entry> {
-        let stored = self.table.entry(names).filter(|entry| entry.data_version == self.version);
-        stored.or_else(|| self.probes.entries.lock().get(names).cloned())
+        let known = self.current.lock().get(names).cloned();
+        known.or_else(|| {
+            let entries = [self.snapshot.table.entry(names), self.probes.entries.lock().get(names).cloned()];
+            let entry = entries.into_iter().flatten().find_map(|entry| self.brought_up_to_date(entry))?;
+            self.current.lock().insert(names.to_vec(), entry.clone());
+            Some(entry)
+        })
     }
 
     /// The entries that describe the rows as they are now.
     fn fresh_entries(&self) -> Vec<Entry> {
-        let stored = self.table.entries().into_iter().filter(|entry| entry.data_version == self.version);
-        self.probes.entries.lock().values().cloned().chain(stored).collect()
+        let own = Vec::from_iter(self.probes.entries.lock().values().cloned());
+        own.into_iter()
+            .chain(self.snapshot.table.entries())
+            .filter_map(|entry| self.brought_up_to_date(entry))
+            .collect()
     }
 
     /// `None` if no column's NDV is known.
@@ -149,20 +151,33 @@ impl ScanStatistics {
 
     /// Whether the scan has statistics or can be given them.
     pub fn has_rows(&self) -> bool {
-        self.access.is_some() || self.rows().is_some()
+        self.snapshot.access.is_some() || self.rows().is_some()
     }
 
     pub fn rows(&self) -> Option<f64> {
+        let analysed = || self.fresh_entries().iter().map(|entry| entry.row_count).max();
         let mut rows = self.probes.rows.lock();
-        *rows = rows.or_else(|| self.fresh_entries().iter().map(|entry| entry.row_count).max().map(|rows| rows as f64));
-        rows.or_else(|| self.request(|missing| missing.rows = true).then_some(1.0))
+        *rows = rows.or_else(|| Some(analysed()? as f64 / self.growth));
+        let known = rows.map(|rows| (rows * self.growth).round()).or(self.snapshot.reported_rows);
+        known.or_else(|| self.request(|missing| missing.rows = true).then_some(1.0))
+    }
+
+    /// Whether each number in the range of `column` is in exactly one row, or was before the table grew.
+    pub fn is_dense_key(&self, column: usize) -> bool {
+        let Some((least, greatest)) = self.key_range(column) else { return false };
+        let (width, ndv) = (greatest as f64 - least as f64 + 1.0, self.domain(&[column]).map(|domain| domain.ndv));
+        let is_width = |count: Option<f64>| match self.growth {
+            1.0 => count == Some(width),
+            growth => count.is_some_and(|count| (count / growth / width - 1.0).abs() <= (growth - 1.0).abs() + 0.01),
+        };
+        is_width(ndv) && is_width(self.rows())
     }
 
     /// `columns` is one column, or a group in the table's order.
     pub fn domain(&self, columns: &[usize]) -> Option<Domain> {
         let names = names(&self.schema, columns);
         let entry = self.fresh(&names);
-        if entry.is_none() && (self.auto_analyze || self.table.was_analysed(&names)) {
+        if entry.is_none() && (self.auto_analyze || self.snapshot.table.was_analysed(&names)) {
             self.request(|missing| missing.groups.extend([columns.to_vec()]));
         }
         entry.map(|entry| Domain {
@@ -182,7 +197,7 @@ impl ScanStatistics {
 
     /// Whether [`Self::key_range`] may say more once what is missing has been collected.
     pub fn awaits_key_range(&self, column: usize) -> bool {
-        self.access.is_some() && !self.probes.key_ranges.lock().contains_key(&column)
+        self.snapshot.access.is_some() && !self.probes.key_ranges.lock().contains_key(&column)
     }
 
     /// The share of the rows that pass all of `filters`, which name the table's bare columns.
@@ -236,7 +251,7 @@ impl ScanStatistics {
     /// Without leave to analyse, keys are looked at only if someone once did.
     fn may_look_at(&self, exprs: &[Expr]) -> bool {
         let mut columns = exprs.iter().flat_map(Expr::column_refs);
-        self.auto_analyze || columns.all(|column| self.table.was_analysed(std::slice::from_ref(&column.name)))
+        self.auto_analyze || columns.all(|column| self.snapshot.table.was_analysed(std::slice::from_ref(&column.name)))
     }
 
     /// Each of `keys` for some of the rows that pass `filters`.
@@ -265,11 +280,12 @@ impl ScanStatistics {
     /// The error names the table and not the cause, which may quote a row that the query never reads.
     pub(super) async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
         let missing = std::mem::take(&mut *self.missing.lock());
-        let Some(access) = self.access.as_ref().filter(|_| !missing.is_empty()) else { return Ok(()) };
-        let _collecting = self.table.collecting.lock().await;
+        let Some(access) = self.snapshot.access.as_ref().filter(|_| !missing.is_empty()) else { return Ok(()) };
+        let _collecting = self.snapshot.table.collecting.lock().await;
         let missing = self.still_missing(missing, context).await;
         if !missing.is_empty() && self.sample(access, missing, context).await.is_err() {
-            let table = Some(self.table.location()).filter(|place| !place.is_empty()).unwrap_or("a table in memory");
+            let table =
+                Some(self.snapshot.table.location()).filter(|place| !place.is_empty()).unwrap_or("a table in memory");
             return exec_err!("{table} could not be sampled; ANALYZE shows why");
         }
         Ok(())
@@ -282,8 +298,8 @@ impl ScanStatistics {
         context: &StatisticsSession<'_>,
     ) -> MissingStatistics {
         let is_missing = |group: &Vec<usize>| self.fresh(&names(&self.schema, group)).is_none();
-        if self.extent == Extent::WholeTable && missing.groups.iter().any(is_missing) {
-            self.table.load_or_warn(context).await;
+        if self.snapshot.extent == Extent::WholeTable && missing.groups.iter().any(is_missing) {
+            self.snapshot.table.load_or_warn(context).await;
         }
         missing.groups.retain(is_missing);
         missing.rows &= self.probes.rows.lock().is_none();
@@ -300,12 +316,12 @@ impl ScanStatistics {
         let all_footers_up_to = request(&self.schema, &groups, SampleSize::ForPlanning).all_footers_up_to(&settings);
         let open = async || {
             let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
-            Result::<_>::Ok(RowSamples::new(table, access.clone(), self.probes.id))
+            Result::<_>::Ok(RowSamples::new(table, access.clone(), (self.probes.id, self.snapshot.version.clone())))
         };
         let samples = self.opened.get_or_try_init(open).await?;
         let table = &samples.table;
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
-        self.probes.rows.lock().get_or_insert(rows);
+        self.probes.rows.lock().get_or_insert(rows / self.growth);
         let probe = Probe { table, samples, context };
         let ((), key_ranges, selectivities, widths, answers) = futures::try_join!(
             self.sample_groups(table, &groups, context),
@@ -338,10 +354,10 @@ impl ScanStatistics {
         }
         let sampler = context.options.sampler(context.session.runtime_env())?;
         let report = sampler.sample_cheaply(table, &request(&self.schema, groups, SampleSize::ForPlanning)).await?;
-        let entries = entries(self.table.location(), &self.version, &self.schema, groups, &report);
-        if self.extent == Extent::SomeFiles {
+        let entries = entries(&self.snapshot, &self.schema, groups, &report);
+        if self.snapshot.extent == Extent::SomeFiles {
             self.probes.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));
-        } else if let Err(error) = self.table.save(&entries, context).await {
+        } else if let Err(error) = self.snapshot.table.save(&entries, context).await {
             log::warn!("{}", crate::secrets::redact(&error.strip_backtrace()));
         }
         Ok(())

@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::catalog::StatisticsSession;
 use super::entry::Entry;
-use super::version::{Listing, Snapshot};
+use super::snapshot::{Listing, Snapshot};
 
 static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     let count = |name, nullable| Field::new(name, DataType::UInt64, nullable);
@@ -48,9 +48,8 @@ pub(super) async fn find_table(name: &TableReference, session: &dyn Session) -> 
 /// A row for each analysed column in the table's order, and then for each group.
 pub(super) async fn statistics_of(provider: &Arc<dyn TableProvider>, session: &dyn Session) -> Result<RecordBatch> {
     let (context, schema) = (StatisticsSession::of(session)?, provider.schema());
-    let table = context.catalog.table(provider);
+    let Snapshot { table, version, .. } = Snapshot::of(provider, Listing::Fresh, &context).await?;
     table.load(&context).await?;
-    let version = Snapshot::of(provider, Listing::Fresh, &context).await?.version;
     let places =
         |entry: &Entry| entry.columns.iter().map(|name| schema.index_of(name).ok()).collect::<Option<Vec<_>>>();
     let mut entries = table.entries();

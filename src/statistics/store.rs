@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::path::Path;
@@ -46,7 +46,11 @@ impl Store {
     /// `location` is where the table's files are.
     pub fn new(catalog: &str, location: &str, runtime: &RuntimeEnv) -> Result<Self> {
         let url = ListingTableUrl::parse(format!("{}/", catalog.trim_end_matches('/')))?;
-        let last_part = location.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+        if url.get_url().query().is_some() {
+            return exec_err!("ndv.catalog cannot have a query string");
+        }
+        let last_part =
+            location.trim_end_matches("_delta_log/").trim_end_matches('/').rsplit('/').next().unwrap_or_default();
         Ok(Self {
             store: runtime.object_store(url.object_store())?,
             folder: url.prefix().clone().join(name_for(last_part, location)),

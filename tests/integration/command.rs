@@ -148,7 +148,7 @@ async fn analyze_reads_folders_globs_and_what_it_is_told_to() {
     );
     assert_eq!(
         analyze(folder.path(), &["gone.csv"]).unwrap_err(),
-        "error: gone.csv: no such file, or no data files in it\n"
+        "error: gone.csv: not found: no such file, or no data files in it\n"
     );
 }
 
@@ -180,4 +180,14 @@ async fn a_damaged_binary_file_is_an_error_that_names_it() {
         };
         assert!((0..25).map(mutate).filter(Result::is_err).count() > 0);
     }
+}
+
+#[test]
+fn a_script_can_label_and_hide_its_results() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "\\output off\nCOPY (VALUES (1), (2)) TO 'a.csv';\nANALYZE 'a.csv';\n\\output on\n\\echo Rows; all:\n\
+                  SELECT count(*) AS n, length('\n\\echo quoted') AS m FROM 'a.csv';\n";
+    std::fs::write(folder.path().join("a.sql"), script).unwrap();
+    let printed = outcome(&mut ndv(folder.path(), &["-q", "--format", "csv", "-f", "a.sql"]), "");
+    assert_eq!(printed.unwrap(), "Rows; all:\nn,m\n2,13\n");
 }

@@ -64,7 +64,7 @@ async fn globs_and_partition_folders_mean_what_they_do_elsewhere() {
     ] {
         assert_eq!(counts(folder, paths), expected, "{paths:?}");
     }
-    assert!(analyze(folder, &["t/old", "t/*.csv"]).unwrap_err().contains("t/*.csv: no such file"));
+    assert!(analyze(folder, &["t/old", "t/*.csv"]).unwrap_err().contains("t/*.csv: not found"));
     put(folder, "u/before.parquet", "'k' || v AS k", 3).await;
     put(folder, "u/k=folder/stored.parquet", "'k' || (v + 2) AS k", 2).await;
     put(folder, "u/k=k9/bare.parquet", "v", 1).await;

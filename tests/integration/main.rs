@@ -5,6 +5,8 @@ mod aggregate;
 mod catalog;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "delta")]
+mod delta;
 #[cfg(all(feature = "cli", feature = "ballista"))]
 mod distributed;
 mod embedding;
@@ -12,11 +14,13 @@ mod faults;
 #[cfg(feature = "cli")]
 mod folders;
 mod groups;
+mod growth;
 mod joins;
 mod lakes;
 mod parquet;
 #[cfg(feature = "cli")]
 mod process;
+mod providers;
 mod random_joins;
 #[cfg(feature = "cli")]
 mod s3;
@@ -24,6 +28,8 @@ mod slt;
 mod sources;
 mod sql;
 mod statistics;
+#[cfg(feature = "cli")]
+mod stores;
 #[cfg(feature = "cli")]
 mod text_files;
 mod true_labels;

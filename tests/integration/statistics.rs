@@ -55,11 +55,11 @@ async fn statistics_follow_the_data_and_are_refreshed_before_use() {
         ),
     )
     .await;
-    assert_eq!(run(&context, &format!("INSERT INTO t VALUES (77); {SHOWN}")).await, "x 9 0 100 true");
-    assert_eq!(run(&context, &format!("{join}; {SHOWN}")).await, "x 10 0 101 false");
-    write(&folder.path().join("files/b.parquet"), parquet_bytes(&series("v + 100 AS x", 4).await, small_pages(100)));
-    assert_eq!(run(&context, SHOWN).await, "x 10 0 101 true");
-    assert_eq!(run(&context, &format!("{join}; {SHOWN}")).await, "x 14 0 105 false");
+    assert_eq!(run(&context, &format!("INSERT INTO t SELECT 77 FROM range(20); {SHOWN}")).await, "x 9 0 100 true");
+    assert_eq!(run(&context, &format!("{join}; {SHOWN}")).await, "x 10 0 120 false");
+    write(&folder.path().join("files/b.parquet"), parquet_bytes(&series("v + 100 AS x", 40).await, small_pages(100)));
+    assert_eq!(run(&context, SHOWN).await, "x 10 0 120 true");
+    assert_eq!(run(&context, &format!("{join}; {SHOWN}")).await, "x 50 0 160 false");
 }
 
 #[tokio::test]

@@ -59,7 +59,7 @@ impl Shell {
                 Err(other) => return Err(failed(other)),
             };
             editor.add_history_entry(line.trim_end()).map_err(failed)?;
-            if let Some(command) = line.trim().strip_prefix('\\').filter(|_| script.is_idle(self.dialect().as_ref())) {
+            if let Some(command) = self.command_in(&line, &script) {
                 match self.run_command(command).await {
                     Ok(false) => break,
                     outcome => self.note(outcome.map(drop)),
@@ -95,7 +95,16 @@ impl Shell {
     }
 
     /// Returns whether to go on.
-    async fn run_command(&mut self, command: &str) -> Result<bool> {
+    pub(super) async fn run_command(&mut self, command: &str) -> Result<bool> {
+        match command.split_once(' ').unwrap_or((command, "")) {
+            ("echo", text) => println!("{text}"),
+            ("output", setting @ ("on" | "off")) => self.shows_output = setting == "on",
+            _ => return self.run_stock_command(command).await,
+        }
+        Ok(true)
+    }
+
+    async fn run_stock_command(&mut self, command: &str) -> Result<bool> {
         let unknown = |()| exec_datafusion_err!("\\{command} is not a command; \\? lists them");
         match command.trim_end_matches(';').split_whitespace().collect::<Vec<_>>().join(" ").parse().map_err(unknown)? {
             Command::Quit => return Ok(false),
@@ -104,6 +113,12 @@ impl Shell {
                 setting.parse::<OutputFormat>().map_err(unknown)?.execute(&mut self.print)?
             }
             Command::Include(Some(path)) => self.run_file(Path::new(&path)).await?,
+            Command::Help => {
+                Command::Help.execute(&self.context, &mut self.print).await?;
+                println!(
+                    "and: \\echo TEXT prints a line, and \\output on|off shows or hides the results of statements"
+                );
+            }
             Command::ListFunctions => {
                 Command::ListFunctions.execute(&self.context, &mut self.print).await?;
                 println!(

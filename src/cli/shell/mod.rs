@@ -3,9 +3,13 @@
 //! datafusion-cli has no hook before planning, so the loop over statements is ours. It runs
 //! `ANALYZE` and `SHOW STATS` itself and hands everything else on.
 
+#[cfg(feature = "delta")]
+mod delta_folders;
 mod flags;
 mod interactive;
+mod locations;
 mod script;
+mod session;
 mod text_tables;
 
 use std::path::{Path, PathBuf};
@@ -16,7 +20,6 @@ use std::time::Instant;
 use datafusion::arrow::array::{AsArray, RecordBatch, StringArray};
 use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::Result;
-use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::sqlparser::dialect::Dialect;
@@ -29,12 +32,15 @@ use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
 pub(super) use flags::Arguments;
 
-use super::{input, stores, terminal};
+use super::stores::StoresOnDemand;
+use super::{input, terminal};
 use crate::options::NdvOptions;
 use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
 use crate::statistics::{Statement, respect_explicit_pushdown, sql_dialect};
+use locations::{check_location, check_locations};
 use script::Splitter;
+use session::StatementSession;
 use text_tables::TextTables;
 
 struct Shell {
@@ -42,6 +48,8 @@ struct Shell {
     print: PrintOptions,
     /// Whether a statement has failed and the script has gone on.
     failed: bool,
+    /// `\output off` hides the results of statements, but not their errors.
+    shows_output: bool,
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<ExitCode> {
@@ -68,7 +76,10 @@ impl Shell {
     async fn new(arguments: &Arguments) -> Result<Self> {
         let registry =
             Arc::new(InstrumentedObjectStoreRegistry::new().with_profile_mode(arguments.object_store_profiling));
-        let runtime = arguments.runtime().with_object_store_registry(Arc::clone(&registry) as _).build_arc()?;
+        let runtime = arguments
+            .runtime()
+            .with_object_store_registry(StoresOnDemand::new(Arc::clone(&registry) as _))
+            .build_arc()?;
         let builder = SessionStateBuilder::new()
             .with_config(arguments.config()?)
             .with_runtime_env(Arc::clone(&runtime))
@@ -81,7 +92,17 @@ impl Shell {
             Some(url) => crate::distributed::connect(url, context.state()).await?,
             None => context,
         };
+        // The innermost catalog is asked first. `enable_url_table` makes a new state, so this one's is set after.
+        #[cfg(feature = "delta")]
+        let delta_folders = {
+            let folders = Arc::new(delta_folders::DeltaFolders::default());
+            let catalogs = Arc::clone(context.state_ref().read().catalog_list());
+            context.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::clone(&folders) as _)));
+            folders
+        };
         let context = context.enable_url_table();
+        #[cfg(feature = "delta")]
+        delta_folders.0.get_or_init(|| context.state_weak_ref());
         context.refresh_catalogs().await?;
         let catalogs = Arc::clone(context.state_ref().read().catalog_list());
         let catalogs = Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(TextTables(context.state_weak_ref()))));
@@ -96,6 +117,7 @@ impl Shell {
             context,
             print: PrintOptions { format, quiet, maxrows, color, instrumented_registry: registry },
             failed: false,
+            shows_output: true,
         })
     }
 
@@ -103,12 +125,33 @@ impl Shell {
     async fn run_file(&mut self, path: &Path) -> Result<()> {
         let text = input::read_text(Some(path))?;
         let text = if text.starts_with("#!") { text.split_once('\n').map_or("", |(_, rest)| rest) } else { &text };
-        let mut script = Splitter::of(text);
-        while let Some(sql) = self.next_statement(&mut script) {
+        let mut script = Splitter::default();
+        for line in text.split('\n') {
+            if let Some(command) = self.command_in(line, &script) {
+                match Box::pin(self.run_command(command)).await {
+                    Ok(false) => return Ok(()),
+                    outcome => self.note(outcome.map(drop)),
+                }
+            } else {
+                script.push_line(line);
+                self.run_whole_statements(&mut script).await;
+            }
+        }
+        script.close();
+        self.run_whole_statements(&mut script).await;
+        Ok(())
+    }
+
+    async fn run_whole_statements(&mut self, script: &mut Splitter) {
+        while let Some(sql) = self.next_statement(script) {
             let outcome = self.run_statement(&sql).await;
             self.note(outcome);
         }
-        Ok(())
+    }
+
+    /// The backslash command that `line` is, unless it continues a statement.
+    fn command_in<'a>(&self, line: &'a str, script: &Splitter) -> Option<&'a str> {
+        line.trim().strip_prefix('\\').filter(|_| script.is_idle(self.dialect().as_ref()))
     }
 
     fn dialect(&self) -> Box<dyn Dialect> {
@@ -125,19 +168,20 @@ impl Shell {
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let started = Instant::now();
-        let catalog = NdvOptions::of(self.context.state_ref().read().config_options()).catalog;
-        if let Some(Ok(url)) = catalog.map(ListingTableUrl::parse)
-            && let Err(error) = stores::register(&url, &self.context.runtime_env()).await
-        {
-            log::warn!("ndv.catalog: {}", terminal::message(&error));
-        }
         respect_explicit_pushdown(sql, &self.context);
         let Some(statement) = Statement::parse(sql, self.dialect().as_ref()) else {
-            return exec_from_commands(&self.context, vec![sql.to_string()], &self.print).await;
+            check_locations(sql, self.dialect().as_ref())?;
+            let print = PrintOptions { quiet: self.print.quiet || !self.shows_output, ..self.print.clone() };
+            let session = StatementSession::new(&self.context, self.shows_output);
+            return exec_from_commands(&session, vec![sql.to_string()], &print).await;
         };
         let state = self.context.state();
         let statement = statement?;
+        check_location(statement.table_name().trim_matches(['\'', '"']))?;
         let (table, statistics) = (statement.table_name(), statement.run(&state).await?);
+        if !self.shows_output {
+            return Ok(());
+        }
         if statistics.num_rows() == 0 {
             eprintln!(
                 "hint: {0} has no statistics yet; ANALYZE {0} collects them",

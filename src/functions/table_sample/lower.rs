@@ -11,8 +11,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, TableReference};
-use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::{self, BoxStream};
@@ -22,9 +21,10 @@ use super::clause::Clause;
 use super::exec::{TableSampleExec, draw_rows};
 use super::node::TableSample;
 use crate::functions::scan_exec::{SampledScanExec, Sampling, Task};
+use crate::options::NdvOptions;
 use crate::sampler::system_sample;
 use crate::source::lineage::any_node;
-use crate::source::open::{Access, with_changed_config};
+use crate::source::open::{Access, may_inspect, with_changed_config};
 
 /// The scan whose rows `plan` returns, all of them and in their order.
 fn whole_scan(mut plan: &LogicalPlan) -> Option<&TableScan> {
@@ -100,14 +100,12 @@ impl TableProvider for SampledTable {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
         if self.clause.by_blocks
             && columns.is_sorted()
-            && (self.table.is::<ListingTable>() || self.table.is::<MemTable>())
+            && may_inspect(self.table.as_ref(), NdvOptions::of(session.config_options()).inspect_providers)
+            && let Some((access, _)) = Access::if_cheap(self.table.as_ref(), Vec::new(), session).await
         {
-            let access = Access::new(self.table.as_ref(), &[], session).await?;
-            if access.is_cheap() {
-                let schema = Arc::new(self.schema().project(&columns)?);
-                let blocks = Arc::new(BlockSample { clause: self.clause, access, columns });
-                return Ok(Arc::new(SampledScanExec::new(schema, blocks, None)));
-            }
+            let schema = Arc::new(self.schema().project(&columns)?);
+            let blocks = Arc::new(BlockSample { clause: self.clause, access, columns });
+            return Ok(Arc::new(SampledScanExec::new(schema, blocks, None)));
         }
         Ok(Arc::new(TableSampleExec::new(self.table.scan(session, projection, &[], None).await?, self.clause)))
     }

@@ -73,7 +73,7 @@ pub(super) async fn data_files(fetcher: &Fetcher, listing: Listing) -> Result<Da
     let mut objects = listing.files;
     objects.retain(|object| is_alone || !is_note(object));
     if objects.is_empty() {
-        return exec_err!("no such file, or no data files in it");
+        return exec_err!("not found: no such file, or no data files in it");
     }
     // An empty Parquet or Arrow file is a truncated one, which reading it will report.
     objects.retain(|object| object.size > 0 || by_name(object).is_some_and(|format| format != Format::Text));

@@ -7,6 +7,8 @@ use datafusion::common::{Result, exec_err};
 use datafusion::datasource::file_format::parquet::transform_schema_to_view;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
+#[cfg(feature = "delta")]
+use datafusion::{datasource::listing::ListingTableUrl, execution::SessionStateBuilder, object_store::path::Path};
 
 pub(crate) use crate::source::store::listing::Location;
 pub(crate) use crate::source::text::sniffed::{Hints, TextColumns, unmarked_unicode};
@@ -45,13 +47,22 @@ impl Dataset {
         let store = runtime.object_store(&store_url)?;
         // A web server lists no folders.
         let has_folders = !store_url.as_str().starts_with("http");
+        #[cfg(feature = "delta")]
+        if let [Location { path, glob: None }] = locations
+            && has_folders
+            && crate::source::delta::has_log(store.as_ref(), path).await
+        {
+            return Self::of_delta(&store_url, path, runtime, all_footers_up_to).await;
+        }
         let fetcher = Fetcher::new(Arc::clone(&store), store_url);
         let listing = Listing::of(store.as_ref(), locations).await?;
         if has_folders && let Some((format, root)) = enclosing_table(store.as_ref(), &listing).await {
             let root = fetcher.name_of(&root);
-            return exec_err!(
-                "{root} is a table in the {format} format, whose files may hold removed rows; its log is not read"
-            );
+            let advice = match cfg!(feature = "delta") && format == "Delta Lake" {
+                true => "give that folder alone, so that its log is read",
+                false => "its log is not read",
+            };
+            return exec_err!("{root} is a table in the {format} format, whose files may hold removed rows; {advice}");
         }
         let root_depth = listing.root.parts().count();
         let DataFiles { format, objects, passed_over } = data_files(&fetcher, listing).await?;
@@ -77,6 +88,28 @@ impl Dataset {
             Format::Text => Opened::Sniffed(SniffedFiles::sniff(fetcher, files, folder_keys, hints).await?),
         };
         Ok(Self { opened, bytes, notes })
+    }
+
+    /// The latest version of the Delta table in the folder `root`.
+    #[cfg(feature = "delta")]
+    async fn of_delta(
+        store: &ObjectStoreUrl,
+        root: &Path,
+        runtime: &RuntimeEnv,
+        all_footers_up_to: u64,
+    ) -> Result<Self> {
+        let mut url = url::Url::clone(store.as_ref());
+        url.path_segments_mut()
+            .iter_mut()
+            .for_each(|segments| _ = segments.pop_if_empty().extend(root.as_ref().split('/')));
+        let session =
+            SessionStateBuilder::new().with_runtime_env(Arc::new(runtime.clone())).with_default_features().build();
+        let table = crate::source::delta::DeltaTable::open(&ListingTableUrl::try_new(url, None)?, &session).await?;
+        let access = super::Access::new(&table.pinned().await?, &session).await?;
+        let files = access.file_scans().into_iter().flat_map(|scan| &scan.file_groups).flat_map(|group| group.iter());
+        let bytes = files.map(|file| file.object_meta.size).sum();
+        let opened = Opened::Fixed(access.open(&session.task_ctx(), None, all_footers_up_to).await?);
+        Ok(Self { opened, bytes, notes: Vec::new() })
     }
 
     pub fn is_data_file(name: &str) -> bool {

@@ -1,103 +1,142 @@
-//! Finding out from a provider's scan how its rows can be reached.
+//! Finding out from a provider how its rows can be reached.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
+use datafusion::datasource::MemTable;
 use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::physical_plan::{ArrowSource, FileScanConfig, FileScanConfigBuilder, ParquetSource};
-use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilder};
 use datafusion::execution::{SessionState, TaskContext};
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 
-use crate::source::ipc::IpcFiles;
-use crate::source::memory::in_memory;
-use crate::source::parquet::{Footers, ParquetTable};
-use crate::source::store::{DataFile, Fetcher};
+use super::files::{Opening, files_of};
+use super::route::{Route, have_same_types};
+use crate::source::Table;
+use crate::source::blocks::{Blocks, WithBlocks};
 use crate::source::stream::Planned;
-use crate::source::text::Declared;
-use crate::source::{Table, text};
 
-/// A scan of all of a table's columns. Making one lists the files and reads none.
+/// A way to all of a table's columns. Making one lists the files and reads none.
 #[derive(Debug, Clone)]
-pub(crate) struct Access {
-    pub scan: Arc<dyn ExecutionPlan>,
+pub(crate) enum Access {
+    Scan(Arc<dyn ExecutionPlan>),
+    Blocks(Blocks),
 }
 
-enum Route<'a> {
-    Parquet(&'a FileScanConfig),
-    Text(&'a FileScanConfig, Box<Declared>),
-    Ipc(&'a FileScanConfig),
-    Memory(Vec<RecordBatch>),
-    Stream,
+/// Whether [`Access::new`] may be called for a table that the user has not asked to analyse. The scan
+/// of a host's own provider might use up its rows, so that takes `inspects_providers`.
+pub(crate) fn may_inspect(provider: &dyn TableProvider, inspects_providers: bool) -> bool {
+    #[cfg(feature = "delta")]
+    if crate::source::delta::is_delta(provider) {
+        return true;
+    }
+    provider.is::<ListingTable>()
+        || provider.is::<MemTable>()
+        || provider.is::<WithBlocks>()
+        || (inspects_providers && provider.table_type() == TableType::Base && provider.get_logical_plan().is_none())
 }
 
 impl Access {
-    /// `filters` are those that the provider applies exactly, such as on partition columns.
-    pub async fn new(provider: &dyn TableProvider, filters: &[Expr], session: &dyn Session) -> Result<Self> {
+    /// To every row of the table.
+    pub async fn new(provider: &dyn TableProvider, session: &dyn Session) -> Result<Self> {
+        if let Some(WithBlocks(table)) = provider.downcast_ref()
+            && let Some(blocks) = Some(Blocks::of(table).await?).filter(Blocks::are_dense)
+        {
+            return Ok(Self::Blocks(blocks));
+        }
+        #[cfg(feature = "delta")]
+        if let Some(table) = provider.downcast_ref::<crate::source::delta::DeltaTable>() {
+            return Ok(Self::Scan(table.whole_scan(session).await?));
+        }
+        Ok(Self::Scan(Self::scanning(provider, &[], session).await?))
+    }
+
+    /// To the rows that pass `filters`, which the provider applies exactly, if it does that by leaving
+    /// out files. Otherwise to every row. Also returns the filters that have not been applied.
+    pub async fn filtered(
+        provider: &dyn TableProvider,
+        filters: Vec<Expr>,
+        session: &dyn Session,
+    ) -> Result<(Self, Vec<Expr>)> {
+        if !filters.is_empty() && !provider.is::<WithBlocks>() {
+            let access = Self::Scan(Self::scanning(provider, &filters, session).await?);
+            if access.is_cheap() || provider.is::<ListingTable>() {
+                return Ok((access, Vec::new()));
+            }
+        }
+        Ok((Self::new(provider, session).await?, filters))
+    }
+
+    /// As [`Self::filtered`], but `None` unless the table can be sampled cheaply. It calls no `scan`
+    /// of a [`BlockProvider`](crate::BlockProvider). If it fails, the query's own scan will say why.
+    pub async fn if_cheap(
+        provider: &dyn TableProvider,
+        filters: Vec<Expr>,
+        session: &dyn Session,
+    ) -> Option<(Self, Vec<Expr>)> {
+        if let Some(WithBlocks(table)) = provider.downcast_ref() {
+            return Some((Self::Blocks(Blocks::of(table).await.ok().filter(Blocks::are_dense)?), filters));
+        }
+        Self::filtered(provider, filters, session).await.ok().filter(|(access, _)| access.can_sample(provider))
+    }
+
+    /// A scan of all of the table's columns.
+    pub async fn scanning(
+        provider: &dyn TableProvider,
+        filters: &[Expr],
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         // Collecting DataFusion's own statistics would read every footer.
         let state = with_changed_config(session, |config| config.execution.collect_statistics = false);
         let session = state.as_ref().map_or(session, |state| state);
-        Ok(Self { scan: provider.scan(session, None, filters, None).await? })
+        provider.scan(session, None, filters, None).await
     }
 
     /// The files of `scan`, a scan of `table`, with all of their columns. It lists nothing.
-    pub async fn of_listed(table: &ListingTable, scan: &Self, session: &dyn Session) -> Result<Self> {
-        let Some(files) = scan.files() else { return Ok(Self { scan: Arc::new(EmptyExec::new(table.schema())) }) };
+    pub async fn of_listed(table: &ListingTable, scan: &dyn ExecutionPlan, session: &dyn Session) -> Result<Self> {
+        let Some(files) = files_of(scan) else { return Ok(Self::Scan(Arc::new(EmptyExec::new(table.schema())))) };
         let format = &table.options().format;
         let source = format.file_source(files.file_source.table_schema().clone());
         let config = FileScanConfigBuilder::new(files.object_store_url.clone(), source)
             .with_file_groups(files.file_groups.clone())
             .with_expr_adapter(files.expr_adapter_factory.clone());
-        Ok(Self { scan: format.create_physical_plan(session, config.build()).await? })
+        Ok(Self::Scan(format.create_physical_plan(session, config.build()).await?))
     }
 
-    /// The scan's files, if it reads files.
-    pub fn files(&self) -> Option<&FileScanConfig> {
-        self.scan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+    pub fn schema(&self) -> SchemaRef {
+        match self {
+            Self::Scan(plan) => plan.schema(),
+            Self::Blocks(blocks) => blocks.provider.schema(),
+        }
     }
 
-    /// The scan's batches, if it reads memory.
-    pub fn batches(&self) -> Option<Vec<RecordBatch>> {
-        if self.scan.is::<EmptyExec>() {
-            return Some(Vec::new());
-        }
-        let source = self.scan.downcast_ref::<DataSourceExec>()?.data_source();
-        let memory = source.downcast_ref::<MemorySourceConfig>()?;
-        (source.fetch().is_none() && memory.original_schema() == self.scan.schema())
-            .then(|| memory.partitions().concat())
+    pub fn plan(&self) -> Option<&Arc<dyn ExecutionPlan>> {
+        if let Self::Scan(plan) = self { Some(plan) } else { None }
     }
 
-    fn route(&self) -> Route<'_> {
-        if let Some(batches) = self.batches() {
-            return Route::Memory(batches);
+    /// The scans of files that it is made of.
+    pub fn file_scans(&self) -> Vec<&FileScanConfig> {
+        let (mut unseen, mut scans) = (Vec::from_iter(self.plan()), Vec::new());
+        while let Some(plan) = unseen.pop() {
+            scans.extend(files_of(plan.as_ref()));
+            unseen.extend(plan.children());
         }
-        let Some(files) = self.files().filter(|files| is_plain(files)) else { return Route::Stream };
-        if let Some(parquet) = files.file_source.downcast_ref::<ParquetSource>() {
-            let options = parquet.table_parquet_options();
-            let encrypted = options.crypto.file_decryption.is_some() || options.crypto.factory_id.is_some();
-            return if encrypted || options.global.coerce_int96.is_some() {
-                Route::Stream
-            } else {
-                Route::Parquet(files)
-            };
-        }
-        if files.file_source.is::<ArrowSource>() && files.file_source.file_type() == "arrow" {
-            return Route::Ipc(files);
-        }
-        Declared::of(files).map_or(Route::Stream, |format| Route::Text(files, Box::new(format)))
+        scans
     }
 
     /// Whether the table can be sampled without reading all of it.
     pub fn is_cheap(&self) -> bool {
-        !matches!(self.route(), Route::Stream)
+        self.plan().is_none_or(|plan| Route::of(plan).is_some())
+    }
+
+    /// Whether it is cheap, and has the columns that `provider` declares.
+    pub fn can_sample(&self, provider: &dyn TableProvider) -> bool {
+        self.is_cheap() && have_same_types(&self.schema(), &provider.schema())
     }
 
     /// Reads the footers, or what stands for them. Row groups that `filter` rules out are left out.
@@ -107,40 +146,13 @@ impl Access {
         filter: Option<&Arc<dyn PhysicalExpr>>,
         all_footers_up_to: u64,
     ) -> Result<Table> {
-        let (schema, runtime) = (self.scan.schema(), context.runtime_env());
-        let planned = Planned { plan: Arc::clone(&self.scan), context: Arc::clone(context) };
-        let listed = |config: &FileScanConfig| {
-            let files = config.file_groups.iter().flat_map(|group| group.iter());
-            let keys = config.table_partition_cols().iter().map(|field| field.name().clone());
-            let mut files: Vec<_> = files
-                .map(|file| DataFile {
-                    object: file.object_meta.clone(),
-                    partition_values: keys.clone().zip(file.partition_values.clone()).collect(),
-                    prefers_stored: false,
-                })
-                .collect();
-            // How files are grouped depends on the number of threads; the sample must not.
-            files.sort_by(|a, b| a.object.location.cmp(&b.object.location));
-            runtime
-                .object_store(&config.object_store_url)
-                .map(|store| (Fetcher::new(store, config.object_store_url.clone()), files))
+        let plan = match self {
+            Self::Scan(plan) => plan,
+            Self::Blocks(blocks) => return Ok(blocks.clone().into_table()),
         };
-        match self.route() {
-            Route::Parquet(config) => {
-                let (fetcher, files) = listed(config)?;
-                let footers = Footers::read(fetcher, files, &runtime, all_footers_up_to).await?;
-                ParquetTable::open(footers, schema, filter).await
-            }
-            Route::Text(config, format) => {
-                let (fetcher, files) = listed(config)?;
-                text::open(fetcher, files, schema, Arc::new(format.streamed_by(planned))).await
-            }
-            Route::Ipc(config) => {
-                let (fetcher, files) = listed(config)?;
-                Ok(IpcFiles::open(fetcher, files).await?.into_table(schema))
-            }
-            Route::Memory(batches) => Ok(in_memory(schema, batches)),
-            Route::Stream => Ok(planned.into_table()),
+        match Route::of(plan) {
+            Some(route) => route.open(Opening { context, all_footers_up_to }, filter.cloned()).await,
+            None => Ok(Planned { plan: Arc::clone(plan), context: Arc::clone(context) }.into_table()),
         }
     }
 }
@@ -153,23 +165,4 @@ pub(crate) fn with_changed_config(
     let mut state = session.as_any().downcast_ref::<SessionState>()?.clone();
     change(state.config_mut().options_mut());
     Some(state)
-}
-
-/// Whether the scan returns the files' rows as they are, so that reading them directly is the same.
-fn is_plain(config: &FileScanConfig) -> bool {
-    let source = &config.file_source;
-    let table = source.table_schema();
-    let is_identity = |(index, projected): (usize, &datafusion::physical_expr::projection::ProjectionExpr)| {
-        projected.expr.downcast_ref::<Column>().is_some_and(|column| column.index() == index)
-    };
-    let mut files = config.file_groups.iter().flat_map(|group| group.iter());
-    config.limit.is_none()
-        && config.expr_adapter_factory.is_none()
-        && !config.file_compression_type.is_compressed()
-        && source.filter().is_none()
-        && table.virtual_columns().is_empty()
-        && source.projection().is_none_or(|all| {
-            all.iter().count() == table.table_schema().fields().len() && all.iter().enumerate().all(is_identity)
-        })
-        && files.all(|file| file.range.is_none() && file.extensions.is_empty())
 }

@@ -1,15 +1,14 @@
 //! What the footers alone say of a column: its rows, its nulls, its bytes and its range.
 
-use datafusion::arrow::array::{Array, new_null_array};
-use datafusion::arrow::compute::{cast, concat, rank};
-use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::array::{Array, ArrayRef, new_null_array};
+use datafusion::arrow::datatypes::Schema;
 
 use super::bounds::bounds;
 use super::chunk::chunks;
 use super::dictionaries::{is_categorical, value_set_bytes};
 use super::file::{RowGroup, by_file};
 use crate::profile::{KeyKind, non_null_keys};
-use crate::source::evidence::{Chunk, Evidence, Part};
+use crate::source::evidence::{Chunk, Evidence, Part, joined_bounds};
 
 pub(super) fn part(group: &RowGroup) -> Part {
     Part { units: group.rows(), file: group.file.number, weight: group.file.weight }
@@ -37,24 +36,13 @@ pub(super) fn evidence(groups: &[RowGroup], schema: &Schema, column: usize, has_
     }
 }
 
-/// See [`Source::ranges`](crate::source::Source::ranges).
-pub(super) fn ranked_ranges(groups: &[RowGroup], schema: &Schema, column: usize) -> Option<Vec<Option<[u32; 2]>>> {
+/// See [`Source::bounds`](crate::source::Source::bounds).
+pub(super) fn all_bounds(groups: &[RowGroup], schema: &Schema, column: usize) -> Option<[ArrayRef; 2]> {
     let data_type = schema.field(column).data_type();
     let of_file = |groups: &[RowGroup]| {
         bounds(groups, schema, column).unwrap_or_else(|| [0, 1].map(|_| new_null_array(data_type, groups.len())))
     };
-    let files = Vec::from_iter(by_file(groups).map(of_file));
-    let sides = Vec::from_iter([0, 1].iter().flat_map(|&side| files.iter().map(move |file| file[side].as_ref())));
-    let ends = match data_type {
-        DataType::Dictionary(_, values) => cast(&concat(&sides).ok()?, values).ok()?,
-        _ => concat(&sides).ok()?,
-    };
-    let ranks = rank(&ends, None).ok()?;
-    let range = |group: usize| {
-        let places = [group, groups.len() + group];
-        places.iter().all(|&place| ends.is_valid(place)).then(|| places.map(|place| ranks[place]))
-    };
-    Some((0..groups.len()).map(range).collect())
+    joined_bounds(&Vec::from_iter(by_file(groups).map(of_file)))
 }
 
 fn key_range(groups: &[RowGroup], schema: &Schema, column: usize) -> Option<(i64, i64)> {

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{Result, exec_err};
+use datafusion::datasource::physical_plan::parquet::Int96Coercer;
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
 
@@ -35,7 +36,9 @@ impl ParquetFile {
         let descriptor = metadata.file_metadata().schema_descr();
         // The stored Arrow schema is only a hint.
         let hinted = parquet_to_arrow_schema(descriptor, metadata.file_metadata().key_value_metadata());
-        let schema = Arc::new(hinted.or_else(|_| parquet_to_arrow_schema(descriptor, None))?);
+        let schema = hinted.or_else(|_| parquet_to_arrow_schema(descriptor, None))?;
+        let coerced = file.int96_unit.and_then(|unit| Int96Coercer::new(descriptor, &schema, &unit).coerce());
+        let schema = Arc::new(coerced.unwrap_or(schema));
         let roots: Vec<_> = (0..descriptor.num_columns()).map(|leaf| descriptor.get_column_root_idx(leaf)).collect();
         let leaf_starts =
             (0..=schema.fields().len()).map(|field| roots.partition_point(|&root| root < field)).collect();

@@ -1,7 +1,9 @@
 //! Reading footers: all of them, or a sample where the files are very many.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::physical_plan::parquet::metadata::CachedParquetMetaData;
 use datafusion::execution::cache::cache_manager::{CachedFileMetadataEntry, FileMetadataCache};
@@ -11,6 +13,7 @@ use datafusion::parquet::file::metadata::{FooterTail, ParquetMetaData, ParquetMe
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::file::ParquetFile;
+use super::file_sample::sample_of_files;
 use super::thrift::{DEEPEST_SCHEMA, check_footer};
 use crate::source::store::{DataFile, Fetcher};
 use crate::threads::off_runtime;
@@ -18,12 +21,15 @@ use crate::threads::off_runtime;
 /// Above these numbers of files, on a local disk and elsewhere, footers are sampled.
 const MOST_LOCAL_FOOTERS: usize = 10_000;
 const MOST_REMOTE_FOOTERS: usize = 1_000;
-const SAMPLED_FOOTERS: usize = 400;
+/// Where a log has each file's rows, fewer footers are needed.
+const MOST_LOGGED_FOOTERS: usize = 1_000;
 
 pub(in crate::source) struct Footers {
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) files: Vec<Arc<ParquetFile>>,
     pub(super) complete: bool,
+    /// All of the table's files, if only some footers were read and a log has the rows of each.
+    pub(super) logged: Vec<DataFile>,
 }
 
 impl Footers {
@@ -34,14 +40,18 @@ impl Footers {
         runtime: &RuntimeEnv,
         all_up_to_rows: u64,
     ) -> Result<Self> {
-        if files.len() > if fetcher.is_local() { MOST_LOCAL_FOOTERS } else { MOST_REMOTE_FOOTERS }
-            && all_up_to_rows < u64::MAX
-        {
-            let sample = Self::read_chosen(Arc::clone(&fetcher), in_proportion_to_size(&files), runtime, false).await?;
+        let is_logged = files.iter().all(|file| file.logged_rows.is_some());
+        let most = match fetcher.is_local() {
+            true if is_logged => MOST_LOGGED_FOOTERS,
+            true => MOST_LOCAL_FOOTERS,
+            false => MOST_REMOTE_FOOTERS,
+        };
+        if files.len() > most && all_up_to_rows < u64::MAX {
+            let sample = Self::read_chosen(Arc::clone(&fetcher), sample_of_files(&files), runtime, false).await?;
             let rows: f64 =
                 sample.files.iter().map(|file| file.metadata.file_metadata().num_rows() as f64 * file.weight).sum();
             if rows > all_up_to_rows as f64 {
-                return Ok(sample);
+                return Ok(Self { logged: if is_logged { files } else { Vec::new() }, ..sample });
             }
         }
         Self::read_chosen(fetcher, files.into_iter().map(|file| (file, 1.0)).collect(), runtime, true).await
@@ -64,7 +74,26 @@ impl Footers {
         };
         let opening: Vec<_> = chosen.into_iter().enumerate().map(open).collect();
         let files = stream::iter(opening).buffered(64).try_collect().await?;
-        Ok(Self { fetcher, files, complete })
+        Ok(Self { fetcher, files, complete, logged: Vec::new() })
+    }
+
+    /// One for each schema that some of the files have, in the order of their first files.
+    pub fn by_schema(self) -> Vec<(SchemaRef, Self)> {
+        let (mut places, mut kinds) = (HashMap::new(), Vec::new());
+        for file in self.files {
+            let place = *places.entry(file.schema.fields().clone()).or_insert(kinds.len());
+            if place == kinds.len() {
+                let (fetcher, complete) = (Arc::clone(&self.fetcher), self.complete);
+                kinds.push((
+                    Arc::clone(&file.schema),
+                    Self { fetcher, files: Vec::new(), complete, logged: Vec::new() },
+                ));
+            }
+            kinds[place].1.files.push(file);
+        }
+        // The requests so far count for the first.
+        kinds.iter_mut().skip(1).for_each(|kind| kind.1.fetcher = self.fetcher.counted_apart());
+        kinds
     }
 
     #[cfg(feature = "cli")]
@@ -82,18 +111,6 @@ impl Footers {
         };
         self.files.iter().map(schema).collect()
     }
-}
-
-/// A systematic sample of the files, each with one over its chance (Horvitz and Thompson's weight).
-fn in_proportion_to_size(files: &[DataFile]) -> Vec<(DataFile, f64)> {
-    let step = files.iter().map(|file| file.object.size as f64).sum::<f64>() / SAMPLED_FOOTERS as f64;
-    let mut passed = 0.5;
-    let chosen = files.iter().filter_map(|file| {
-        let (before, share) = (passed, file.object.size as f64 / step);
-        passed += share;
-        (f64::floor(passed) > f64::floor(before)).then(|| (file.clone(), 1.0 / share.min(1.0)))
-    });
-    chosen.collect()
 }
 
 async fn footer(fetcher: &Fetcher, object: &ObjectMeta, cache: &FileMetadataCache) -> Result<Arc<ParquetMetaData>> {

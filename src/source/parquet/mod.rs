@@ -8,6 +8,7 @@ mod dictionaries;
 mod directory;
 mod evidence;
 mod file;
+mod file_sample;
 mod footers;
 mod pages;
 mod pruning;

@@ -4,23 +4,25 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::future::try_join_all;
 
 use super::chunk::chunks;
 use super::dictionaries::read_value_set;
 use super::directory::Extent;
-use super::evidence::{evidence, part, ranked_ranges};
+use super::evidence::{all_bounds, evidence, part};
 use super::file::RowGroup;
 use super::footers::Footers;
 use super::pages::PageFetcher;
 use super::pruning;
 use super::reader::{GroupReader, is_in_the_bytes};
-use crate::source::evidence::{Evidence, Part};
+use crate::source::evidence::{Evidence, Part, ranked};
 use crate::source::positions::{pieces, starts};
-use crate::source::{Alignment, Block, Granule, Size, Source, Table, Traffic};
+use crate::source::store::DataFile;
+use crate::source::{Alignment, Block, Granule, Size, Source, Table, Traffic, batch_of};
 
 /// Positions are rows.
 pub(in crate::source) struct ParquetTable {
@@ -28,6 +30,8 @@ pub(in crate::source) struct ParquetTable {
     groups: Vec<RowGroup>,
     starts: Vec<u64>,
     has_all_footers: bool,
+    /// See [`Footers::logged`].
+    logged: Vec<DataFile>,
     parts: Vec<Part>,
     /// By column.
     evidence: Vec<OnceLock<Arc<Evidence>>>,
@@ -50,6 +54,7 @@ impl ParquetTable {
             parts: groups.iter().map(part).collect(),
             groups,
             has_all_footers: footers.complete,
+            logged: if filter.is_none() { footers.logged } else { Vec::new() },
             evidence: vec![OnceLock::new(); schema.fields().len()],
             ranges: vec![OnceLock::new(); schema.fields().len()],
         });
@@ -65,7 +70,7 @@ impl ParquetTable {
 impl Source for ParquetTable {
     fn size(&self) -> Option<Size> {
         Some(Size {
-            rows_are_estimated: !self.has_all_footers,
+            rows_are_estimated: !self.has_all_footers && self.logged.is_empty(),
             is_whole_table: self.has_all_footers,
             ..Size::of_rows(*self.starts.last()?)
         })
@@ -89,8 +94,24 @@ impl Source for ParquetTable {
         }
     }
 
+    fn all_values(&self, column: usize) -> Option<Block> {
+        let (schema, mut non_null_rows, mut values) = (&self.reader.schema, 0, Vec::new());
+        for file in self.logged.iter().filter(|file| file.logged_rows != Some(0)) {
+            let value = file.partition_value(schema, column)?;
+            non_null_rows += if value.is_null() { 0 } else { file.logged_rows? };
+            values.push(value.clone());
+        }
+        let (count, values) = (values.len(), ScalarValue::iter_to_array(values).ok()?);
+        let batch = batch_of(&Arc::new(schema.project(&[column]).ok()?), vec![values], count).ok()?;
+        Some(Block { batches: vec![batch], units: 0, set_of_rows: Some(non_null_rows) })
+    }
+
+    fn bounds(&self, column: usize) -> Option<[ArrayRef; 2]> {
+        all_bounds(&self.groups, &self.reader.schema, column)
+    }
+
     fn ranges(&self, column: usize) -> &[Option<[u32; 2]>] {
-        self.ranges[column].get_or_init(|| ranked_ranges(&self.groups, &self.reader.schema, column).unwrap_or_default())
+        self.ranges[column].get_or_init(|| self.bounds(column).and_then(ranked).unwrap_or_default())
     }
 
     async fn fingerprint(&self, part: usize, column: usize) -> Result<Option<u64>> {

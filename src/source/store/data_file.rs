@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::{Schema, TimeUnit};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::object_store::ObjectMeta;
 
+use crate::source::batch_of;
 use crate::source::conform::conform;
 
 #[derive(Debug, Clone)]
@@ -16,9 +17,17 @@ pub(in crate::source) struct DataFile {
     pub partition_values: Vec<(String, ScalarValue)>,
     /// Whether a column that the file stores wins over its path. In a declared table it does not.
     pub prefers_stored: bool,
+    /// Its rows, by a table format's log.
+    pub logged_rows: Option<u64>,
+    /// The unit to read Parquet's old timestamps in, if not nanoseconds.
+    pub int96_unit: Option<TimeUnit>,
 }
 
 impl DataFile {
+    pub fn new(object: ObjectMeta) -> Self {
+        Self { object, partition_values: Vec::new(), prefers_stored: false, logged_rows: None, int96_unit: None }
+    }
+
     /// To be called once the file's own columns are known.
     pub fn with_stored_columns(mut self, is_stored: impl Fn(&str) -> bool) -> Self {
         self.partition_values.retain(|(name, _)| !(self.prefers_stored && is_stored(name)));
@@ -41,8 +50,6 @@ impl DataFile {
             Some(value) => conform(&value.to_array_of_size(rows)?, schema.field(column)),
             None => stored(column),
         };
-        let arrays = columns.iter().map(array).collect::<Result<_>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        Ok(RecordBatch::try_new_with_options(Arc::new(schema.project(columns)?), arrays, &options)?)
+        batch_of(&Arc::new(schema.project(columns)?), columns.iter().map(array).collect::<Result<_>>()?, rows)
     }
 }

@@ -16,6 +16,7 @@ use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::range_fallback::RangeFallback;
 use crate::source::{Traffic, Unseekable, signals};
 
 const REQUESTS_AT_ONCE: usize = 48;
@@ -45,7 +46,8 @@ impl std::fmt::Display for Undelivered {
 impl std::error::Error for Undelivered {}
 
 pub(in crate::source) struct Fetcher {
-    store: Arc<dyn ObjectStore>,
+    given_store: Arc<dyn ObjectStore>,
+    store: RangeFallback,
     url: ObjectStoreUrl,
     turns: Semaphore,
     /// For each file, pieces of it with their offsets, in order.
@@ -80,6 +82,19 @@ async fn body(got: GetResult) -> Result<Bytes, String> {
     blocking(move || read_at(&mut file, got.range, &mut buffer).map(|()| buffer.into())).await
 }
 
+fn has_changed(listed: &ObjectMeta, now: &ObjectMeta) -> bool {
+    // Some stores quote a tag in one kind of response and not in another.
+    let tag =
+        |meta: &ObjectMeta| meta.e_tag.as_ref().map(|tag| tag.trim_start_matches("W/").trim_matches('"').to_string());
+    // Headers have whole seconds, and a time of 0 is one that was not given.
+    let time = |meta: &ObjectMeta| Some(meta.last_modified.timestamp()).filter(|&seconds| seconds != 0);
+    now.size != listed.size
+        || match tag(now) {
+            Some(now) => tag(listed).is_some_and(|listed| now != listed),
+            None => time(now).zip(time(listed)).is_some_and(|(now, listed)| now != listed),
+        }
+}
+
 /// The requests that cover `ranges`, in order. Two ranges share one if the gap between them is
 /// at most `small_gap`, or a quarter of the second.
 fn coalesced(ranges: &[Range<u64>], small_gap: u64) -> Vec<Range<u64>> {
@@ -100,7 +115,8 @@ impl Fetcher {
     pub fn new(store: Arc<dyn ObjectStore>, url: ObjectStoreUrl) -> Arc<Self> {
         let turns = Semaphore::new(if is_local(&url) { LOCAL_READS_AT_ONCE } else { REQUESTS_AT_ONCE });
         Arc::new(Self {
-            store,
+            store: RangeFallback::new(Arc::clone(&store)),
+            given_store: store,
             url,
             turns,
             kept: Mutex::default(),
@@ -110,12 +126,17 @@ impl Fetcher {
         })
     }
 
+    /// Another for the same store, whose traffic starts at nothing.
+    pub fn counted_apart(&self) -> Arc<Self> {
+        Self::new(Arc::clone(&self.given_store), self.url.clone())
+    }
+
     pub fn is_local(&self) -> bool {
         is_local(&self.url)
     }
 
     pub fn traffic(&self) -> Traffic {
-        Traffic { requests: self.requests.load(Relaxed), bytes: self.bytes.load(Relaxed) }
+        Traffic { requests: self.requests.load(Relaxed), bytes: self.store.transferred(self.bytes.load(Relaxed)) }
     }
 
     /// How messages name `object`.
@@ -241,15 +262,10 @@ impl Fetcher {
         self.requests.fetch_add(1, Relaxed);
         let options = GetOptions { range: range.map(Into::into), ..Default::default() };
         let got = self.store.get_opts(&object.location, options).await.map_err(|cause| match cause {
-            object_store::Error::NotFound { .. } => "the file is gone".to_string(),
+            object_store::Error::NotFound { .. } => "not found: the file is gone".to_string(),
             other => other.to_string(),
         })?;
-        // Some stores quote a tag in one kind of response and not in another.
-        let tag = |meta: &ObjectMeta| {
-            meta.e_tag.as_ref().map(|tag| tag.trim_start_matches("W/").trim_matches('"').to_string())
-        };
-        let retagged = tag(&got.meta).zip(tag(object)).is_some_and(|(now, listed)| now != listed);
-        if retagged || got.meta.size != object.size { Err(CHANGED.to_string()) } else { Ok(got) }
+        if has_changed(object, &got.meta) { Err(CHANGED.to_string()) } else { Ok(got) }
     }
 
     /// Reads `object` from `start` on, `piece` bytes at a time.

@@ -55,7 +55,7 @@ impl Listing {
         for (one, location) in listings.into_iter().zip(locations) {
             if one.files.is_empty() && locations.len() > 1 {
                 let glob = location.glob.as_ref().map(|glob| format!("/{glob}")).unwrap_or_default();
-                return exec_err!("/{}{glob}: no such file, or no data files in it", location.path);
+                return exec_err!("/{}{glob}: not found: no such file, or no data files in it", location.path);
             }
             let shared =
                 root.as_ref().unwrap_or(&one.root).parts().zip(one.root.parts()).take_while(|(a, b)| a == b).count();

@@ -25,7 +25,7 @@ pub(in crate::source) fn with_partitions(root_depth: usize, objects: Vec<ObjectM
             keys.extend((!keys.contains(&key)).then(|| key.clone()));
             partition_values.push((key, ScalarValue::Utf8View(value)));
         }
-        DataFile { object, partition_values, prefers_stored: true }
+        DataFile { partition_values, prefers_stored: true, ..DataFile::new(object) }
     };
     (objects.into_iter().map(file).collect(), keys)
 }

@@ -7,6 +7,7 @@
 mod queries;
 mod tables;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
@@ -78,8 +79,8 @@ fn without_filter_pushdown(stock: &SessionContext) -> SessionContext {
 /// Seeds that once gave another result.
 const PAST_FAULTS: [u64; 4] = [2880, 3474, 6158, 7451];
 
-fn seeds() -> Vec<u64> {
-    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..250).chain(PAST_FAULTS).collect() };
+fn seeds(count: u64) -> Vec<u64> {
+    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..count).chain(PAST_FAULTS).collect() };
     let range = |item: &str| {
         let (first, end) = item.split_once("..").map_or((item, None), |(first, end)| (first, Some(end)));
         let first: u64 = first.parse().unwrap();
@@ -91,15 +92,32 @@ fn seeds() -> Vec<u64> {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn random_joins_give_stock_results() {
     let folder = tempfile::tempdir().unwrap();
+    compare(sessions(folder.path()).await, seeds(250)).await;
+}
+
+#[cfg(feature = "delta")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn random_joins_of_delta_tables_give_stock_results() {
+    let folder = tempfile::tempdir().unwrap();
+    let (ours, stock) = sessions(folder.path()).await;
+    tables::replace_with_delta(&ours, &stock, folder.path()).await;
+    compare((ours, stock), seeds(50)).await;
+}
+
+async fn sessions(folder: &Path) -> (SessionContext, SessionContext) {
     let (ours, stock) = (session(32).await, SessionContext::new());
-    tables::write_files(folder.path()).await;
+    tables::write_files(folder).await;
     run(&stock, "SET datafusion.execution.target_partitions = 3").await;
     run(&stock, "SET datafusion.optimizer.enable_dynamic_filter_pushdown = false").await;
     for context in [&ours, &stock] {
-        tables::create_tables(context, folder.path()).await;
+        tables::create_tables(context, folder).await;
     }
+    (ours, stock)
+}
+
+async fn compare((ours, stock): (SessionContext, SessionContext), seeds: Vec<u64>) {
     let (mut compared, mut spared, mut differing) = (0, 0, Vec::new());
-    for seed in seeds() {
+    for &seed in &seeds {
         let mut generator = Generator::new(seed);
         let (settings, sql) = (generator.settings(), generator.statement());
         for context in [&ours, &stock] {
@@ -131,5 +149,5 @@ async fn random_joins_give_stock_results() {
     }
     println!("{compared} statements compared; stock skipped a failing part of {spared} others");
     assert_eq!(differing, [0; 0]);
-    assert!(compared > seeds().len() * 2 / 3, "{compared}");
+    assert!(compared > seeds.len() * 2 / 3, "{compared}");
 }

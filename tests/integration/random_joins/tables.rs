@@ -82,3 +82,29 @@ pub async fn create_tables(context: &SessionContext, folder: &Path) {
         run(context, &format!("CREATE {statement}")).await;
     }
 }
+
+/// Puts Delta tables of the same rows in the place of some others.
+#[cfg(feature = "delta")]
+pub async fn replace_with_delta(ours: &SessionContext, stock: &SessionContext, folder: &Path) {
+    use serde_json::json;
+
+    let fields = [("a", "long"), ("b", "integer"), ("s", "string"), ("c", "long")]
+        .map(|(name, kind)| json!({"name": name, "type": kind, "nullable": true, "metadata": {}}));
+    let schema = json!({"type": "struct", "fields": fields}).to_string();
+    for (name, partitions) in
+        [("files", &[][..]), ("shifted", &[]), ("small", &[]), ("empty", &[]), ("partitioned", &["c"])]
+    {
+        let protocol = json!({"protocol": {"minReaderVersion": 1, "minWriterVersion": 2}});
+        let metadata = json!({"metaData": {"id": name, "format": {"provider": "parquet", "options": {}},
+            "schemaString": schema, "partitionColumns": partitions, "configuration": {}}});
+        let table = folder.join("delta").join(name);
+        crate::sql::write(&table.join("_delta_log/00000000000000000000.json"), format!("{protocol}\n{metadata}\n"));
+        let create = format!("CREATE EXTERNAL TABLE delta STORED AS DELTA LOCATION '{}'", table.display());
+        run(ours, &format!("{create}; INSERT INTO delta SELECT a, b, s, c FROM {name}")).await;
+        let provider = ours.deregister_table("delta").unwrap().unwrap();
+        for context in [ours, stock] {
+            context.deregister_table(name).unwrap();
+            context.register_table(name, std::sync::Arc::clone(&provider)).unwrap();
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! `CREATE EXTERNAL TABLE … STORED AS DELTA`.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::{Result, plan_err};
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::logical_expr::CreateExternalTable;
+
+use super::table::DeltaTable;
+use crate::secrets::redact_error;
+
+#[derive(Debug)]
+pub(crate) struct DeltaTables;
+
+#[async_trait]
+impl TableProviderFactory for DeltaTables {
+    async fn create(&self, session: &dyn Session, command: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let [location] = &command.locations[..] else { return plan_err!("a Delta table has one location") };
+        if !command.schema.fields().is_empty()
+            || !command.table_partition_cols.is_empty()
+            || !command.order_exprs.is_empty()
+        {
+            return plan_err!("a Delta table's log has its columns and partitions; give only its LOCATION");
+        }
+        // A shell has made its store from these.
+        let is_for_the_store = |key: &&String| ["aws.", "gcp."].iter().any(|prefix| key.starts_with(prefix));
+        if let Some(key) = command.options.keys().find(|key| !is_for_the_store(key)) {
+            return plan_err!("a Delta table has no option {key}; it is read through the session's object store");
+        }
+        let url = ListingTableUrl::parse(location).map_err(redact_error)?;
+        Ok(Arc::new(DeltaTable::open(&url, session).await.map_err(redact_error)?))
+    }
+}
