@@ -13,6 +13,8 @@ from typing import Any
 
 ROOT = Path(__file__).parent.parent
 NDV = os.environ.get("NDV", str(ROOT / "target/release/ndv"))
+# A build of benches/engine to run, in place of making one.
+ENGINE = os.environ.get("NDV_ENGINE")
 
 
 @dataclass
@@ -36,7 +38,8 @@ def timed(command: Sequence[str | Path], runs: int = 1) -> Timed:
 
 def engine(*arguments: str | Path) -> list[dict[str, Any]]:
     """The JSON lines of one of the benchmarks in benches/engine."""
-    command = ["cargo", "bench", "-q", "--bench", "engine", "--", *map(str, arguments)]
+    program = [ENGINE] if ENGINE else ["cargo", "bench", "-q", "--bench", "engine", "--"]
+    command = [*program, *map(str, arguments)]
     output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
     return [json.loads(line) for line in output.splitlines()]
 

@@ -1,4 +1,4 @@
-//! A folder's queries over its Parquet tables, with stock DataFusion and with this crate.
+//! A folder's queries over its Parquet or Delta tables, with stock DataFusion and with this crate.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -68,14 +68,26 @@ async fn time(context: &SessionContext, sql: &str) -> Result<Option<Run>> {
 /// Runs the queries named in `only`, or all.
 pub async fn run(suite: &Path, only: &[&str]) -> Result<()> {
     let stock = SessionContext::new();
+    let tables = SessionContext::new_with_config_rt(Default::default(), stock.runtime_env());
     for (name, path) in files(suite, "parquet")? {
-        stock.register_parquet(name, path.to_string_lossy(), Default::default()).await?;
+        stock.register_parquet(&name, path.to_string_lossy(), Default::default()).await?;
+        tables.register_table(&name, stock.table_provider(&name).await?)?;
     }
-    // Every session shares the tables and DataFusion's own caches, and has no statistics of ours.
+    // Stock reads these through the `deltalake` crate's own provider, which does not look for new versions.
+    for (name, path) in files(suite, "delta")? {
+        let (location, opener) = (path.to_string_lossy(), datafusion_ndv::session_context());
+        stock.register_table(
+            &name,
+            deltalake::open_table(deltalake::ensure_table_uri(&location)?).await?.table_provider().await?,
+        )?;
+        opener.sql(&format!("CREATE EXTERNAL TABLE t STORED AS DELTA LOCATION '{location}'")).await?;
+        tables.register_table(&name, opener.table_provider("t").await?)?;
+    }
+    // Every session shares DataFusion's own caches, and has no statistics of ours.
     let with_budget = |sample_rows: u64| {
         let mut options = NdvOptions::default();
         options.sample_rows = sample_rows;
-        SessionContext::from(SessionStateBuilder::new_from_existing(stock.state()).with_ndv(options).build())
+        SessionContext::from(SessionStateBuilder::new_from_existing(tables.state()).with_ndv(options).build())
     };
     let budget = NdvOptions::default().sample_rows;
     let (warm, exact) = (with_budget(budget), with_budget(u64::MAX));

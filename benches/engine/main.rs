@@ -2,10 +2,12 @@
 //! `benches/` put beside the other tools' figures.
 //!
 //! ```text
-//! cargo bench --bench engine -- estimator PROFILES.jsonl | aggregate | planning | joins SUITE_DIR
+//! cargo bench --bench engine -- estimator PROFILES.jsonl | aggregate | planning
+//! cargo bench --bench engine -- joins SUITE_DIR | provider PARQUET DELTA
 //! ```
 
 mod joins;
+mod provider;
 mod shuffle;
 
 use std::sync::Arc;
@@ -28,6 +30,7 @@ async fn main() -> Result<()> {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["estimator", profiles] => estimator(profiles).await,
         ["joins", suite, ref only @ ..] => joins::run(suite.as_ref(), only).await,
+        ["provider", parquet, delta] => provider::run(parquet, delta).await,
         ["planning"] => planning().await,
         _ => aggregate().await,
     }
