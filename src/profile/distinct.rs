@@ -4,7 +4,7 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 
 use hyperloglockless::HyperLogLog;
 
-use super::key_set::KeySet;
+use super::key_set::{KeySet, count_in_bitmap};
 use super::vectors::{HASHES_AT_ONCE, hash_each};
 use crate::random::salted;
 
@@ -156,6 +156,12 @@ impl Distinct {
             }
             None => Count::Exact(self.values.len()),
         }
+    }
+
+    /// [`Self::count`] when no more rows will come.
+    pub fn into_count(mut self) -> Count {
+        let is_all_pending = self.sketch.is_none() && self.values.len() == 0 && self.rows <= self.limits.rows;
+        is_all_pending.then(|| count_in_bitmap(&self.pending)).flatten().map_or_else(|| self.count(), Count::Exact)
     }
 
     pub fn allocated_bytes(&self) -> usize {

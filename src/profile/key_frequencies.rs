@@ -3,6 +3,7 @@
 
 use hashbrown::HashTable;
 
+use super::key_set::narrow_range;
 use crate::random::mix;
 
 /// A sampled value that is seen this often, in more than one block, has a frequency of its own.
@@ -22,12 +23,100 @@ impl Occurrences {
     pub fn is_heavy(self) -> bool {
         self.rows >= HEAVY_ROWS && self.blocks > 1
     }
+
+    fn add(&mut self, rows: usize, block: u16) {
+        self.rows = self.rows.saturating_add(rows as u32);
+        self.blocks = self.blocks.saturating_add((std::mem::replace(&mut self.last_block, block) != block).into());
+    }
+}
+
+#[derive(Debug)]
+enum Counts {
+    /// A slot for each number from `least` on.
+    Array {
+        least: u64,
+        slots: Vec<Occurrences>,
+    },
+    Hashed(HashTable<(u64, Occurrences)>),
+}
+
+impl Counts {
+    fn of(blocks: &[Vec<u64>]) -> Self {
+        let (rows, numbered) = (blocks.iter().map(Vec::len).sum::<usize>(), (1..=u16::MAX).cycle().zip(blocks));
+        if let Some((least, length)) = narrow_range(blocks.iter().flatten(), 4 * rows) {
+            let mut slots = vec![Occurrences::default(); length];
+            for (block, keys) in numbered {
+                keys.iter().for_each(|key| slots[key.wrapping_sub(least) as usize].add(1, block));
+            }
+            return Self::Array { least, slots };
+        }
+        let (mut counts, mut runs) = (HashTable::<(u64, Occurrences)>::with_capacity(rows.min(1 << 15)), 0);
+        for (block, keys) in numbered {
+            for run in keys.chunk_by(|a, b| a == b) {
+                // Growing step by step would move a key's values many times.
+                if counts.len() == counts.capacity() && 2 * counts.len() > runs {
+                    counts.reserve(rows.saturating_sub(runs).min(8 * counts.len()), |entry| mix(entry.0));
+                }
+                let entry = counts.entry(mix(run[0]), |entry| entry.0 == run[0], |entry| mix(entry.0));
+                entry.or_insert((run[0], Occurrences::default())).into_mut().1.add(run.len(), block);
+                runs += 1;
+            }
+        }
+        Self::Hashed(counts)
+    }
+
+    fn get(&self, key: u64) -> Option<Occurrences> {
+        match self {
+            Self::Array { least, slots } => slots.get(usize::try_from(key.wrapping_sub(*least)).ok()?).copied(),
+            Self::Hashed(counts) => counts.find(mix(key), |entry| entry.0 == key).map(|entry| entry.1),
+        }
+    }
+
+    /// Calls `visit` for each value that occurs.
+    fn for_each(&self, mut visit: impl FnMut(u64, Occurrences)) {
+        match self {
+            Self::Array { least, slots } => {
+                let filled = (0..).zip(slots).filter(|(_, seen)| seen.rows > 0);
+                filled.for_each(|(place, seen)| visit(least.wrapping_add(place), *seen))
+            }
+            Self::Hashed(counts) => counts.iter().for_each(|&(key, seen)| visit(key, seen)),
+        }
+    }
+
+    /// The `count` values that come first by [`priority`], in that order, of `distinct` in all.
+    fn first_by_priority(&self, count: usize, distinct: usize) -> Vec<u64> {
+        // No value's priority is above its lot, so all but surely enough lie under the first limit.
+        let mut ranked = Vec::new();
+        for limit in [1.25 * count as f64 / distinct as f64, 1.0] {
+            ranked.clear();
+            self.for_each(|key, seen| {
+                if lot(key) <= limit * f64::from(seen.rows) {
+                    ranked.push((priority(key, seen), key));
+                }
+            });
+            if ranked.len() >= count.min(distinct) {
+                break;
+            }
+        }
+        if ranked.len() > count {
+            ranked.select_nth_unstable_by(count, |a, b| a.0.total_cmp(&b.0));
+            ranked.truncate(count);
+        }
+        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        ranked.into_iter().map(|entry| entry.1).collect()
+    }
+}
+
+/// Frequent values come early, and so do the same values in every table (Duffield et al., 2007).
+fn priority(key: u64, seen: Occurrences) -> f64 {
+    lot(key) / f64::from(seen.rows)
 }
 
 #[derive(Debug)]
 pub(crate) struct KeyFrequencies {
-    counts: HashTable<(u64, Occurrences)>,
-    /// The values that come first by [`Self::priority`], in that order.
+    counts: Counts,
+    distinct: usize,
+    /// The values that come first by [`priority`], in that order.
     representatives: Vec<u64>,
     /// The rows that were counted, those with a null key included.
     pub rows: f64,
@@ -50,39 +139,23 @@ pub(crate) fn lot(key: u64) -> f64 {
 impl KeyFrequencies {
     /// `blocks` are the keys of the non-null rows among `rows` rows, block by block.
     pub fn new(blocks: &[Vec<u64>], rows: usize, rate: f64) -> Self {
-        let (mut counts, mut runs) = (HashTable::<(u64, Occurrences)>::with_capacity(rows.min(1 << 15)), 0);
-        for (block, keys) in (1..=u16::MAX).cycle().zip(blocks) {
-            for run in keys.chunk_by(|a, b| a == b) {
-                // Growing step by step would move a key's values many times.
-                if counts.len() == counts.capacity() && 2 * counts.len() > runs {
-                    counts.reserve(rows.saturating_sub(runs).min(8 * counts.len()), |entry| mix(entry.0));
-                }
-                let entry = counts.entry(mix(run[0]), |entry| entry.0 == run[0], |entry| mix(entry.0));
-                let seen = &mut entry.or_insert((run[0], Occurrences::default())).into_mut().1;
-                seen.rows = seen.rows.saturating_add(run.len() as u32);
-                seen.blocks =
-                    seen.blocks.saturating_add((std::mem::replace(&mut seen.last_block, block) != block).into());
-                runs += 1;
-            }
-        }
-        let mut ranked = Vec::from_iter(counts.iter().map(|&(key, seen)| (Self::priority(key, seen), key)));
-        if ranked.len() > MOST_REPRESENTATIVES + 1 {
-            ranked.select_nth_unstable_by(MOST_REPRESENTATIVES, |a, b| a.0.total_cmp(&b.0));
-            ranked.truncate(MOST_REPRESENTATIVES + 1);
-        }
-        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let heavy = || counts.iter().filter(|entry| entry.1.is_heavy());
-        let non_null_rows = blocks.iter().map(Vec::len).sum::<usize>() as f64;
+        let (counts, mut distinct, mut heavy_values, mut heavy_rows) = (Counts::of(blocks), 0, 0_u64, 0);
+        counts.for_each(|_, seen| {
+            distinct += 1;
+            heavy_values += u64::from(seen.is_heavy());
+            heavy_rows += u64::from(seen.is_heavy()) * u64::from(seen.rows);
+        });
         Self {
-            representatives: ranked.into_iter().map(|entry| entry.1).collect(),
+            representatives: counts.first_by_priority(MOST_REPRESENTATIVES + 1, distinct),
             rows: rows as f64,
-            non_null_rows,
-            heavy_rows: heavy().map(|entry| f64::from(entry.1.rows)).sum(),
-            heavy_values: heavy().count() as f64,
+            non_null_rows: blocks.iter().map(Vec::len).sum::<usize>() as f64,
+            heavy_rows: heavy_rows as f64,
+            heavy_values: heavy_values as f64,
             rate,
             blocks: blocks.len(),
-            clustered_parts: u64::from(rate < 1.0 && keeps_to_blocks(blocks, &counts, runs)),
+            clustered_parts: u64::from(rate < 1.0 && keeps_to_blocks(blocks, &counts)),
             counts,
+            distinct,
         }
     }
 
@@ -91,40 +164,64 @@ impl KeyFrequencies {
         self.rate >= 1.0
     }
 
-    /// Frequent values come early, and so do the same values in every table (Duffield et al., 2007).
-    fn priority(key: u64, seen: Occurrences) -> f64 {
-        lot(key) / f64::from(seen.rows)
-    }
-
     pub fn get(&self, key: u64) -> Occurrences {
-        self.counts.find(mix(key), |entry| entry.0 == key).map(|entry| entry.1).unwrap_or_default()
+        self.counts.get(key).unwrap_or_default()
     }
 
     pub fn distinct(&self) -> usize {
-        self.counts.len()
+        self.distinct
     }
 
     /// At most `count` values, and a threshold: a value is among them if its [`lot`] is under the
     /// threshold times its rows.
     pub fn representatives(&self, count: usize) -> (&[u64], f64) {
         match self.representatives.get(count) {
-            Some(&next) => (&self.representatives[..count], Self::priority(next, self.get(next))),
+            Some(&next) => (&self.representatives[..count], priority(next, self.get(next))),
             None => (&self.representatives, f64::INFINITY),
         }
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        self.counts.allocation_size() + 8 * self.representatives.capacity()
+        let counts = match &self.counts {
+            Counts::Array { slots, .. } => size_of_val(&slots[..]),
+            Counts::Hashed(counts) => counts.allocation_size(),
+        };
+        counts + 8 * self.representatives.capacity()
     }
 }
 
 /// Whether most rows' values are in one block only, and not just because they are rare: they rise
 /// through the block, or recur within it.
-fn keeps_to_blocks(blocks: &[Vec<u64>], counts: &HashTable<(u64, Occurrences)>, runs: usize) -> bool {
-    let steps = || blocks.iter().flat_map(|keys| keys.windows(2));
-    let (rows, rising) =
-        (blocks.iter().map(Vec::len).sum::<usize>(), steps().filter(|pair| pair[0] <= pair[1]).count());
-    let confined = || counts.iter().filter(|entry| entry.1.blocks == 1).map(|entry| entry.1.rows as usize);
-    let recurs_within = confined().filter(|&rows| rows > 1).count() > counts.len() - confined().count() + 8;
-    2 * confined().sum::<usize>() > rows && (10 * runs < 8 * rows || 10 * rising > 9 * steps().count() || recurs_within)
+fn keeps_to_blocks(blocks: &[Vec<u64>], counts: &Counts) -> bool {
+    let (rows, mut confined_rows, mut recurring, mut spread) = (blocks.iter().map(Vec::len).sum::<usize>(), 0, 0, 0);
+    counts.for_each(|_, seen| match seen.blocks {
+        1 => (confined_rows, recurring) = (confined_rows + seen.rows as usize, recurring + usize::from(seen.rows > 1)),
+        _ => spread += 1,
+    });
+    let steps = |is_counted: fn(&[u64]) -> bool| {
+        blocks.iter().map(|keys| keys.windows(2).filter(|pair| is_counted(pair)).count()).sum::<usize>()
+    };
+    let has_runs = || 10 * steps(|pair| pair[0] == pair[1]) > 2 * rows;
+    let rises = || 10 * steps(|pair| pair[0] <= pair[1]) > 9 * steps(|_| true);
+    2 * confined_rows > rows && (recurring > spread + 8 || has_runs() || rises())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn close_keys_and_scattered_ones_are_counted_alike() {
+        for step in [1, 1 << 40] {
+            let key = |number: u64| (number % 9000).wrapping_sub(100).wrapping_mul(step);
+            let blocks = [Vec::from_iter((0..30_000).map(key)), vec![key(7); 10]];
+            let counted = KeyFrequencies::new(&blocks, 30_010, 1.0);
+            assert_eq!(matches!(counted.counts, Counts::Array { .. }), step == 1);
+            assert_eq!((counted.distinct(), counted.heavy_values, counted.heavy_rows), (9000, 1.0, 14.0));
+            assert_eq!([key(0), key(8999), 1 << 39].map(|key| counted.get(key).rows), [4, 3, 0]);
+            let mut all = Vec::from_iter((0..9000).map(key));
+            all.sort_by(|&a, &b| priority(a, counted.get(a)).total_cmp(&priority(b, counted.get(b))));
+            assert_eq!(counted.representatives(MOST_REPRESENTATIVES).0, &all[..MOST_REPRESENTATIVES]);
+        }
+    }
 }

@@ -61,7 +61,10 @@ impl Counter {
 
     fn finish(self) -> Counted {
         match self {
-            Self::Values(mut values) => Counted::All(values.count(), values.rows()),
+            Self::Values(values) => {
+                let rows = values.rows();
+                Counted::All(values.into_count(), rows)
+            }
             Self::Rows(mut sampler) => {
                 let rows = sampler.rows().first().copied().unwrap_or(0);
                 match sampler.peek(rows) {
