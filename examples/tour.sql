@@ -12,7 +12,7 @@ COPY (
     FROM range(10000000)
 ) TO 'ndv-tour/orders.parquet';
 COPY (SELECT value AS ticket_id, CAST(200000 * random() AS BIGINT) AS customer_id FROM range(3000000)) TO 'ndv-tour/tickets.parquet';
-COPY (SELECT value AS customer_id, 'town ' || value % 1000 AS town FROM range(200000)) TO 'ndv-tour/customers.parquet';
+COPY (SELECT value AS customer_id, 'town ' || (value % 1000) AS town FROM range(200000)) TO 'ndv-tour/customers.parquet';
 CREATE EXTERNAL TABLE orders STORED AS PARQUET LOCATION 'ndv-tour/orders.parquet';
 CREATE EXTERNAL TABLE tickets STORED AS PARQUET LOCATION 'ndv-tour/tickets.parquet';
 CREATE EXTERNAL TABLE customers STORED AS PARQUET LOCATION 'ndv-tour/customers.parquet';

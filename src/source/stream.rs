@@ -12,7 +12,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Alignment, Batches, Block, Granule, Size, Source, Table, unseekable};
+use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, unseekable};
 
 /// A plan that DataFusion runs.
 #[derive(Clone)]
@@ -50,6 +50,17 @@ impl Source for Planned {
 
     fn granule(&self) -> Granule {
         Granule::Batch
+    }
+
+    /// DataFusion's scans count their bytes, but not their requests.
+    fn traffic(&self) -> Traffic {
+        let (mut unseen, mut bytes) = (vec![&self.plan], 0);
+        while let Some(plan) = unseen.pop() {
+            let scanned = plan.metrics().and_then(|metrics| metrics.sum_by_name("bytes_scanned"));
+            bytes += scanned.map_or(0, |scanned| scanned.as_usize() as u64);
+            unseen.extend(plan.children());
+        }
+        Traffic { requests: 0, bytes }
     }
 
     async fn read(&self, _: Range<u64>, _: &[usize], _: Alignment) -> Result<Block> {

@@ -10,7 +10,7 @@ use crate::watched_store::WatchedStore;
 /// Each table's distinct values by column, as PyPI's `deltalake` counts them.
 const TABLES: [(&str, &[(&str, u64)]); 4] = [
     ("history", &[("id", 2400), ("code", 37), ("later", 11)]),
-    ("partitioned", &[("id", 1800), ("code", 37), ("place", 2), ("day", 2)]),
+    ("partitioned", &[("id", 1800), ("code", 37), ("place", 2), ("day", 2), ("tags", 3)]),
     ("deletion_vector", &[("id", 1500), ("code", 37)]),
     ("column_mapping", &[("code", 2000), ("id", 37), ("pair", 15), ("until", 11), ("part", 2)]),
 ];

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_null_array};
-use datafusion::arrow::datatypes::{Field, FieldRef, Schema};
+use datafusion::arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, make_array, new_null_array};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::stats::Precision;
 use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::datasource::listing::PartitionedFile;
@@ -85,7 +85,7 @@ impl<'a> DeltaFiles<'a> {
     async fn a_row_of_each(&self, files: &[&PartitionedFile], opening: Opening<'_>) -> Result<Vec<RecordBatch>> {
         let filler = |field: &FieldRef| match field.is_nullable() {
             true => Ok(new_null_array(field.data_type(), 1)),
-            false => ScalarValue::new_default(field.data_type())?.to_array(),
+            false => zeroed(field.data_type()).map(make_array),
         };
         let filler: Vec<ArrayRef> = self.config.file_schema().fields().iter().map(filler).collect::<Result<_>>()?;
         let schema = self.config.file_source.table_schema().table_schema();
@@ -105,6 +105,15 @@ impl<'a> DeltaFiles<'a> {
         }
         Ok(rows)
     }
+}
+
+/// One value that is not null: zero, or empty. `ScalarValue::new_default` panics for a map.
+fn zeroed(data_type: &DataType) -> Result<ArrayData> {
+    let mut value = ArrayData::new_null(data_type, 1).into_builder().nulls(None);
+    if let DataType::Struct(fields) = data_type {
+        value = value.child_data(fields.iter().map(|field| zeroed(field.data_type())).collect::<Result<_>>()?);
+    }
+    Ok(value.build()?)
 }
 
 fn logged_rows(file: &PartitionedFile) -> Option<u64> {

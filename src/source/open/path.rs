@@ -109,7 +109,8 @@ impl Dataset {
         let files = access.file_scans().into_iter().flat_map(|scan| &scan.file_groups).flat_map(|group| group.iter());
         let bytes = files.map(|file| file.object_meta.size).sum();
         let opened = Opened::Fixed(access.open(&session.task_ctx(), None, all_footers_up_to).await?);
-        Ok(Self { opened, bytes, notes: Vec::new() })
+        let note = "every row is read, as a table with deletion vectors, or files in several stores, cannot be sampled";
+        Ok(Self { opened, bytes, notes: Vec::from_iter((!access.is_cheap()).then(|| note.to_string())) })
     }
 
     pub fn is_data_file(name: &str) -> bool {

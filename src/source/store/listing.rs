@@ -1,8 +1,10 @@
 //! The files that a path, a folder or a glob stands for.
 
 use std::collections::BTreeSet;
+use std::error::Error;
+use std::io;
 
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectMeta, ObjectStore, ObjectStoreExt};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -35,6 +37,12 @@ const LISTINGS_AT_ONCE: usize = 16;
 
 fn is_hidden(name: &str) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
+}
+
+/// How a web server's refusal to list a folder arrives.
+fn is_not_found(error: &DataFusionError) -> bool {
+    let mut causes = std::iter::successors(Some(error as &dyn Error), |&cause| cause.source());
+    causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound))
 }
 
 fn names_below<'a>(folder: &Path, path: &'a Path) -> Vec<&'a str> {
@@ -81,7 +89,12 @@ impl Listing {
         let depth = path.parts().count();
         match if depth == 0 { None } else { Some(store.head(path).await) } {
             Some(Ok(file)) => (listing.files, listing.root) = (vec![file], ancestor(path, depth - 1)),
-            None | Some(Err(object_store::Error::NotFound { .. })) => listing.add_below(store, path, &[]).await?,
+            None | Some(Err(object_store::Error::NotFound { .. })) => {
+                let listed = listing.add_below(store, path, &[]).await;
+                listed.or_else(
+                    |error| if listing.files.is_empty() && is_not_found(&error) { Ok(()) } else { Err(error) },
+                )?
+            }
             Some(Err(error)) => return Err(error.into()),
         }
         Ok(listing)
