@@ -184,6 +184,39 @@ async fn estimates_see_skew_overlap_ranges_and_having() {
 }
 
 #[tokio::test]
+async fn keys_of_one_table_that_match_together_are_seen_to() {
+    let context = session(100_000).await;
+    // The sales of the coupons' items are the very ones in the regions' shops.
+    let tables = "CREATE TABLE sales AS SELECT value % 100 AS item, value % 100 + 1000 AS shop FROM range(10000); \
+                  CREATE TABLE coupons AS SELECT value % 10 AS item FROM range(50); \
+                  CREATE TABLE regions AS SELECT value % 10 + 1000 AS shop FROM range(30)";
+    run(&context, tables).await;
+    let (estimated, real) =
+        estimated_and_real(&context, "sales JOIN coupons USING (item) JOIN regions USING (shop)").await;
+    assert_eq!(real, 15_000.0);
+    crate::sql::assert_near(estimated, real, 1.1);
+}
+
+#[tokio::test]
+async fn a_dynamic_filter_on_a_key_reaches_both_sides_of_the_join_beneath() {
+    let (context, folder) = (session(2000).await, tempfile::tempdir().unwrap());
+    for (name, rows) in [("a", 5000), ("b", 4000), ("few", 3)] {
+        let path = folder.path().join(format!("{name}.parquet"));
+        let copy = format!("COPY (SELECT value AS {name}_id FROM range({rows})) TO '{}'", path.display());
+        run(&context, &format!("{copy}; CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{}'", path.display()))
+            .await;
+    }
+    // The grouping keeps the two joins apart.
+    let query =
+        "SELECT * FROM few JOIN (SELECT a_id, count(*) FROM a JOIN b ON a_id = b_id GROUP BY a_id) ON a_id = few_id";
+    let plan = run(&context, &format!("EXPLAIN {query}")).await;
+    let filters_of =
+        |file: &str| plan.lines().find(|line| line.contains(file)).unwrap().matches("DynamicFilter").count();
+    assert_eq!(["/a.parquet", "/b.parquet"].map(filters_of), [2, 1], "{plan}");
+    assert_eq!(run(&context, &format!("{query} ORDER BY 1")).await, "0 0 1\n1 1 1\n2 2 1");
+}
+
+#[tokio::test]
 async fn a_selective_inner_join_passes_outer_and_anti_joins() {
     let pair = Pair::new().await;
     pair.create("a", "SELECT v AS id, v % 100 AS kind FROM range(1500) AS r(v)").await;
