@@ -139,6 +139,29 @@ async fn files_and_memory_are_sampled_behind_projections_and_unions() {
 }
 
 #[tokio::test]
+async fn groups_are_sampled_across_files_memory_and_constants() {
+    let (context, inner, _store) = sessions().await;
+    let small_batches = "SET datafusion.execution.batch_size = 50; \
+                         CREATE TABLE pieces AS SELECT value + 500000 AS id, value % 2 + 2 AS g FROM range(60000)";
+    run(&inner, small_batches).await;
+    for sql in [
+        "SELECT id, CAST(g AS BIGINT) AS g, 1 AS k FROM a UNION ALL SELECT id, g, 2 AS k FROM pieces",
+        "SELECT 7 AS k, id, g FROM a",
+        "SELECT 7 AS k, id, 8 AS g FROM a",
+    ] {
+        host(&context, "t", &inner, sql, None).await;
+        let query = |shown: &str| format!("SELECT {shown} FROM t GROUP BY k, g ORDER BY k, g");
+        assert!(is_sampled(&context, &query("approx_ndv_sampled(id)")).await, "{sql}");
+        let keys = |count: &str| query(&format!("k, g, {count} > 0"));
+        assert_eq!(run(&context, &keys("approx_ndv_sampled(id)")).await, run(&context, &keys("count(id)")).await);
+        let exact = run(&context, &query("count(DISTINCT id)")).await;
+        for (estimate, exact) in run(&context, &query("approx_ndv_sampled(id)")).await.lines().zip(exact.lines()) {
+            assert_near(estimate.parse().unwrap(), exact.parse().unwrap(), 1.2);
+        }
+    }
+}
+
+#[tokio::test]
 async fn nothing_is_read_around_a_plan_that_removes_or_changes_rows() {
     let (context, inner, _store) = sessions().await;
     for (pushdown, sql, values) in [

@@ -17,7 +17,7 @@ use crate::profile::non_null_keys;
 use crate::random::{Draws, stream};
 use crate::sampler::target::Projection;
 use crate::sampler::witness::Witness;
-use crate::source::evidence::Evidence;
+use crate::source::evidence::{Chunk, Evidence};
 use crate::source::positions::{pieces, starts, windows};
 use crate::threads::off_runtime;
 
@@ -59,7 +59,12 @@ pub(super) struct KeyColumns {
 impl KeyColumns {
     pub fn new(grouping: &Grouping) -> Result<Self> {
         let projection = Arc::new(grouping.projection(false)?);
-        let evidence = projection.columns.iter().filter_map(|&column| grouping.table.source.evidence(column)).collect();
+        let source = &grouping.table.source;
+        let unknown = || {
+            Arc::new(Evidence { chunks: source.parts().iter().copied().map(Chunk::unknown).collect(), key_range: None })
+        };
+        let evidence =
+            projection.columns.iter().map(|&column| source.evidence(column).unwrap_or_else(unknown)).collect();
         Ok(Self { projection, evidence })
     }
 
@@ -226,11 +231,11 @@ impl Census {
         slots: Range<u64>,
     ) -> Result<Vec<Vec<(usize, u64)>>> {
         let rows = Vec::from_iter(slots.map(|slot| self.rows_of(slot)));
-        let batches = grouping.read(rows[0].start..rows[rows.len() - 1].end, &keys.projection.columns).await?;
+        let batch = grouping.read_together(rows[0].start..rows[rows.len() - 1].end, &keys.projection.columns).await?;
         let (grouping, keys) = (Arc::clone(grouping), Arc::clone(keys));
         let count = move || {
             let slice = |slot: &Range<u64>| {
-                batches[0].slice((slot.start - rows[0].start) as usize, (slot.end - slot.start) as usize)
+                batch.slice((slot.start - rows[0].start) as usize, (slot.end - slot.start) as usize)
             };
             rows.iter().map(|slot| keys.groups_of(&grouping, &slice(slot))).collect()
         };

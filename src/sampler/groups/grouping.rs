@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_empty_array};
+use datafusion::arrow::compute::concat_batches;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::physical_expr::PhysicalExpr;
@@ -64,6 +65,15 @@ impl Grouping {
 
     pub async fn read(&self, rows: Range<u64>, columns: &[usize]) -> Result<Vec<RecordBatch>> {
         Ok(self.table.source.read(rows, columns, Alignment::Exact).await?.batches)
+    }
+
+    /// The same as one batch. A part in memory may be many.
+    pub async fn read_together(&self, rows: Range<u64>, columns: &[usize]) -> Result<RecordBatch> {
+        let batches = self.read(rows, columns).await?;
+        match &batches[..] {
+            [only] => Ok(only.clone()),
+            _ => Ok(concat_batches(&Arc::new(self.table.schema.project(columns)?), &batches)?),
+        }
     }
 
     /// The groups that have been met.

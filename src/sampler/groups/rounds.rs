@@ -158,10 +158,10 @@ async fn count_slot(
     slot: u64,
     groups: Vec<usize>,
 ) -> Result<Vec<((u64, usize), GroupBlock)>> {
-    let batches = grouping.read(census.rows_of(slot), &projection.columns).await?;
+    let batch = grouping.read_together(census.rows_of(slot), &projection.columns).await?;
     let (grouping, projection) = (Arc::clone(grouping), Arc::clone(projection));
     off_runtime(move || {
-        let (batch, of_rows) = grouping.assign(&projection, &batches[0])?;
+        let (batch, of_rows) = grouping.assign(&projection, &batch)?;
         let mut places = vec![usize::MAX; grouping.len()];
         groups.iter().enumerate().for_each(|(place, &group)| places[group] = place);
         let mut blocks: Vec<GroupBlock> = groups.iter().map(|_| (0, Vec::new())).collect();
