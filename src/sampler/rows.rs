@@ -41,6 +41,8 @@ pub(crate) enum RowsFor {
     Filters,
     /// As many, or all of a table of up to `whole_rows`.
     Keys { whole_rows: u64 },
+    /// A short block every `spacing` rows, for a key of which a block shows only a few values.
+    ClusteredKeys { spacing: u64 },
     /// Some hundreds.
     Widths,
 }
@@ -76,6 +78,19 @@ pub(crate) enum RowChoice {
 }
 
 impl RowsFor {
+    /// `None` unless that gives many more than `blocks` blocks for a part of what scanning `columns` costs.
+    pub async fn clustered_keys(table: &Table, columns: &[usize], blocks: usize) -> Result<Option<Self>> {
+        let parts = table.source.parts();
+        let page_rows = match table.heaviest(columns).zip((0..parts.len()).max_by_key(|&part| parts[part].units)) {
+            Some((column, part)) => table.source.page_rows(part, column).await?,
+            None => 1,
+        };
+        let spacing = (3 * page_rows).max(1 << 16);
+        let is_worth_it = matches!(table.source.granule(), Granule::Line | Granule::Page)
+            && table.rows().unwrap_or(0.0) as u64 / spacing >= 4 * blocks as u64;
+        Ok(is_worth_it.then_some(Self::ClusteredKeys { spacing }))
+    }
+
     /// All rows of a small table, or blocks from all over a large one.
     pub fn choice(self, table: &Table) -> RowChoice {
         let table_rows = table.rows().unwrap_or(0.0) as u64;
@@ -87,6 +102,7 @@ impl RowsFor {
             (Self::Filters, _) => (100_000, 12, 4096),
             // A larger table's joins can repay more of them.
             (Self::Keys { whole_rows }, _) => (whole_rows, (table_rows >> 19).clamp(12, 32), 4096),
+            (Self::ClusteredKeys { spacing }, _) => (0, (table_rows / spacing).clamp(1, 384), 1024),
         };
         let has_all_rows = table.source.size().is_none_or(|size| size.is_whole_table);
         if table_rows <= whole_rows && has_all_rows { RowChoice::All } else { RowChoice::Blocks { count, rows } }

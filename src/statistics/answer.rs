@@ -27,6 +27,8 @@ const PAIRED_ROWS: usize = 4096;
 const GROUPED_ROWS: usize = 32_768;
 /// Those on which a table's keys are compared with each other.
 const KEY_ROWS: usize = 16_384;
+/// A large table whose blocks hold fewer of a key's values than this is sampled again, at more places.
+const FEW_VALUES: usize = 128;
 
 /// Sampled rows that pass some filters, and expressions that have been planned for them.
 struct Passing {
@@ -39,7 +41,8 @@ fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<
 }
 
 impl Passing {
-    fn frequencies(&self) -> Result<KeyFrequencies> {
+    /// Also whether the blocks show only a few values each of some part of the key.
+    fn frequencies(&self) -> Result<(KeyFrequencies, bool)> {
         let of = |exprs: &[Arc<dyn PhysicalExpr>]| -> Result<KeyFrequencies> {
             let of_block = |block: &RecordBatch| -> Result<Vec<u64>> {
                 Ok(match joint_keys(&evaluate(exprs, block)?)? {
@@ -50,17 +53,18 @@ impl Passing {
             let blocks = self.rows.blocks.iter().map(of_block).collect::<Result<Vec<_>>>()?;
             Ok(KeyFrequencies::new(&blocks, self.rows.len(), self.rows.rate))
         };
+        let shows_few = |key: &KeyFrequencies| key.clustered_parts != 0 && key.distinct() < FEW_VALUES * key.blocks;
         let mut joint = of(&self.exprs)?;
+        let mut has_few_values = shows_few(&joint);
         if self.exprs.len() > 1 && !joint.is_whole() {
-            let part = |(place, expr): (usize, &[_])| Ok(of(expr)?.clustered_parts << place.min(63));
-            joint.clustered_parts = self
-                .exprs
-                .chunks(1)
-                .enumerate()
-                .map(part)
-                .try_fold(0, |all, bit: Result<u64>| bit.map(|bit| all | bit))?;
+            joint.clustered_parts = 0;
+            for (place, expr) in self.exprs.chunks(1).enumerate() {
+                let part = of(expr)?;
+                joint.clustered_parts |= part.clustered_parts << place.min(63);
+                has_few_values |= shows_few(&part);
+            }
         }
-        Ok(joint)
+        Ok((joint, has_few_values))
     }
 
     /// Up to `count` rows as their hash, block and place, in order of the hash. It is of the first
@@ -131,7 +135,7 @@ impl Passing {
     /// All the rows of some groups. `None` unless the sample holds its groups whole.
     fn whole_groups(&self) -> Result<Option<RecordBatch>> {
         if self.rows.rate < 1.0 {
-            let groups = self.frequencies()?;
+            let (groups, _) = self.frequencies()?;
             let rows_each = groups.non_null_rows / groups.distinct().max(1) as f64;
             let is_confined = groups.clustered_parts != 0 && groups.heavy_values == 0.0;
             if !is_confined || rows_each < 1.5 || groups.distinct() < 20 * groups.blocks {
@@ -151,9 +155,8 @@ impl Probe<'_> {
     pub async fn answer(&self, question: &Question) -> Result<Answer> {
         let answer = match question {
             Question::Frequencies { filters, exprs } => {
-                let Some(passing) = self.passing(filters, exprs, &[]).await? else { return Ok(Answer::Unknown) };
-                let frequencies = off_runtime(move || passing.frequencies()).await;
-                frequencies.ok().filter(|frequencies| frequencies.rows > 0.0).map(Arc::new).map(Answer::Frequencies)
+                let frequencies = self.frequencies(filters, exprs).await?;
+                frequencies.filter(|frequencies| frequencies.rows > 0.0).map(Arc::new).map(Answer::Frequencies)
             }
             Question::Values { filters, key, exprs } => {
                 let (keys, exprs) = (key.len(), [&key[..], exprs].concat());
@@ -180,15 +183,44 @@ impl Probe<'_> {
         Ok(answer.unwrap_or(Answer::Unknown))
     }
 
+    async fn frequencies(&self, filters: &[Expr], exprs: &[Expr]) -> Result<Option<KeyFrequencies>> {
+        let count = async |passing: Option<Passing>| {
+            let passing = passing?;
+            off_runtime(move || passing.frequencies()).await.ok()
+        };
+        let Some((first, has_few_values)) = count(self.passing(filters, exprs, &[]).await?).await else {
+            return Ok(None);
+        };
+        if has_few_values
+            && let columns = self.columns_of(filters.iter().chain(exprs))
+            && let Some(purpose) = RowsFor::clustered_keys(self.table, &columns, first.blocks).await?
+            && let Some((second, _)) = count(self.passing_for(purpose, filters, exprs, &[]).await?).await
+            // The filters may have pruned most of the table.
+            && second.blocks > 2 * first.blocks
+        {
+            return Ok(Some(second));
+        }
+        Ok(Some(first))
+    }
+
     /// The rows also hold the columns of `others`. `None` if an expression fails.
     async fn passing(&self, filters: &[Expr], exprs: &[Expr], others: &[Expr]) -> Result<Option<Passing>> {
+        self.passing_for(RowsFor::Keys { whole_rows: self.context.options.budget() }, filters, exprs, others).await
+    }
+
+    async fn passing_for(
+        &self,
+        purpose: RowsFor,
+        filters: &[Expr],
+        exprs: &[Expr],
+        others: &[Expr],
+    ) -> Result<Option<Passing>> {
         let columns = self.columns_of(filters.iter().chain(exprs).chain(others));
         let schema = DFSchema::try_from(self.table.schema.project(&columns)?)?;
         let compile = |exprs: &[Expr]| -> Result<Vec<_>> {
             exprs.iter().map(|expr| self.context.session.create_physical_expr(expr.clone(), &schema)).collect()
         };
         let (Ok(compiled), Ok(exprs)) = (compile(filters), compile(exprs)) else { return Ok(None) };
-        let purpose = RowsFor::Keys { whole_rows: self.context.options.budget() };
         let (SampledRows { blocks, rate }, _) =
             self.samples.that_may_pass(filters, &columns, purpose, self.context).await?;
         let passing = move || {

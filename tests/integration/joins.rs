@@ -198,6 +198,19 @@ async fn keys_of_one_table_that_match_together_are_seen_to() {
 }
 
 #[tokio::test]
+async fn a_frequent_key_of_a_large_sorted_table_is_seen() {
+    let (context, folder) = (session(640_000).await, tempfile::tempdir().unwrap());
+    // A twentieth of the rows have the key 0, and every other key has 500.
+    let rows = crate::sql::series("greatest(v - 300000, 0) / 500 AS k", 6_000_000).await;
+    let bytes = crate::sql::parquet_bytes(&rows, Default::default());
+    let sorted = crate::sql::write(&folder.path().join("sorted.parquet"), bytes);
+    run(&context, "CREATE TABLE few AS SELECT value * 1000 AS k FROM range(12)").await;
+    let (estimated, real) = estimated_and_real(&context, &format!("{sorted} JOIN few USING (k)")).await;
+    assert_eq!(real, 306_000.0);
+    crate::sql::assert_near(estimated, real, 1.3);
+}
+
+#[tokio::test]
 async fn a_dynamic_filter_on_a_key_reaches_both_sides_of_the_join_beneath() {
     let (context, folder) = (session(2000).await, tempfile::tempdir().unwrap());
     for (name, rows) in [("a", 5000), ("b", 4000), ("few", 3)] {
