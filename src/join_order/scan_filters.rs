@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{JoinType, Result};
-use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
@@ -25,6 +25,8 @@ const MOST_KEPT: f64 = 0.02;
 const FEWEST_ROWS: f64 = 200_000.0;
 /// The columns beside those that the filters read, which are the only ones to be spared any decoding.
 const FEWEST_SPARED: usize = 3;
+/// Values that are stored in less are mostly runs, which are decoded faster than they are skipped.
+const FEWEST_STORED_BYTES: f64 = 1.0;
 
 /// What is known above a node, on the way down to the scan that feeds it.
 #[derive(Clone, Copy, Default)]
@@ -89,7 +91,10 @@ fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
     let rows = *files.statistics().num_rows.get_value()? as f64;
     let kept = above.kept.unwrap_or(1.0) * above.rows? / rows;
     let columns = files.projected_schema().ok()?.fields().len();
-    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && columns >= above.filtered.max(1) + FEWEST_SPARED;
+    let bytes: f64 = files.file_groups.iter().flat_map(FileGroup::iter).map(|file| file.effective_size() as f64).sum();
+    let stored_bytes = bytes / rows / files.file_schema().fields().len() as f64;
+    let spares_work = columns >= above.filtered.max(1) + FEWEST_SPARED && stored_bytes >= FEWEST_STORED_BYTES;
+    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && spares_work;
     pays.then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan

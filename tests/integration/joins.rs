@@ -270,6 +270,11 @@ async fn a_scan_that_joins_leave_few_rows_of_filters_in_the_decoder() {
     assert_eq!([is_pushed(5).await, is_pushed(500).await], [true, false]);
     let reads_most = format!("SELECT sum(c) FROM {table} JOIN d ON k = id WHERE rank < 5 AND a > 9 AND b > 9");
     assert!(run(&context, &format!("EXPLAIN ANALYZE {reads_most}")).await.contains("pushdown_rows_pruned=0"));
+    let runs = crate::sql::series("v % 1000 AS k, v / 9000 AS a, v / 8000 AS b, v / 7000 AS c", 200_000).await;
+    let runs =
+        crate::sql::write(&folder.path().join("runs.parquet"), crate::sql::parquet_bytes(&runs, Default::default()));
+    let reads_runs = format!("SELECT sum(a + b + c) FROM {runs} JOIN d ON k = id WHERE rank < 5");
+    assert!(run(&context, &format!("EXPLAIN ANALYZE {reads_runs}")).await.contains("pushdown_rows_pruned=0"));
     run(&context, "SET datafusion.execution.parquet.pushdown_filters = false").await;
     assert!(!is_pushed(5).await);
 }
