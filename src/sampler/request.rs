@@ -8,6 +8,8 @@ use datafusion::physical_expr::PhysicalExpr;
 use super::exchange::Received;
 use super::target::Target;
 use crate::estimator::{Estimate, Estimator, Method};
+use crate::profile::Sample;
+use crate::source::Table;
 
 /// What holds for every request of a session.
 #[derive(Debug, Clone)]
@@ -58,6 +60,15 @@ impl Request {
     /// The share of an estimate that its interval must be within. A planner needs none.
     pub(super) fn max_error(&self, settings: &Settings) -> Option<f64> {
         settings.max_error.filter(|_| matches!(self.size, SampleSize::Budget | SampleSize::Share(_)))
+    }
+
+    /// The most values of a target that the footers' range has room for, unless `sample` lies outside it.
+    pub(super) fn ceiling(&self, table: &Table, target: usize, sample: &Sample) -> u64 {
+        let column = self.targets[target].as_column().filter(|_| !self.sample_only);
+        column
+            .and_then(|column| table.key_range(column))
+            .filter(|range| sample.extremes.is_some_and(|seen| range.0 <= seen.0 && seen.1 <= range.1))
+            .map_or(u64::MAX, |(least, greatest)| greatest.abs_diff(least).saturating_add(1))
     }
 
     /// The rows up to which it may count a table exactly, and so needs every footer.

@@ -75,13 +75,8 @@ impl Strategy<'_> {
             && matches!(self.request.size, SampleSize::Budget | SampleSize::ForPlanning | SampleSize::Share(_))
     }
 
-    /// The most values that the footers' range has room for, unless `sample` lies outside it.
     pub fn ceiling(&self, index: usize, sample: &Sample) -> u64 {
-        let column = self.request.targets[index].as_column().filter(|_| !self.request.sample_only);
-        column
-            .and_then(|column| self.table.key_range(column))
-            .filter(|range| sample.extremes.is_some_and(|seen| range.0 <= seen.0 && seen.1 <= range.1))
-            .map_or(u64::MAX, |(least, greatest)| greatest.abs_diff(least).saturating_add(1))
+        self.request.ceiling(self.table, index, sample)
     }
 
     /// Groups the targets that share their reads. Columns that are stored apart go alone, so that each

@@ -121,6 +121,17 @@ async fn large_groups_are_sampled_small_ones_counted_and_many_streamed() {
     );
 }
 
+#[tokio::test]
+async fn no_group_has_more_values_than_the_footers_range() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(6400).await);
+    let rows = series(&format!("v % 2 AS k, {} AS x", scattered(10_000)), 200_000).await;
+    let properties = small_pages(10_000).set_column_dictionary_enabled("x".into(), false);
+    let table = write(&folder.path().join("t.parquet"), parquet_bytes(&rows, properties));
+    let sql =
+        format!("SELECT b.method, b.high FROM (SELECT approx_ndv_sampled_bounds(x) AS b FROM {table} GROUP BY k)");
+    assert_eq!(run(&context, &sql).await, "blocks 10000\nblocks 10000");
+}
+
 #[cfg(feature = "cli")]
 #[test]
 fn analyze_takes_groups() {

@@ -64,7 +64,7 @@ pub(super) async fn sample(grouping: &Arc<Grouping>, census: &Census) -> Result<
         read_round(grouping, census, &mut open, &mut waiting).await?;
         let samples: Vec<_> = open
             .iter()
-            .flat_map(|group| group.counters.iter().map(|counter| off_runtime(group.sample_of(counter))))
+            .flat_map(|group| group.counters.iter().map(|counter| off_runtime(group.sample_of(grouping, counter))))
             .collect();
         let (samples, estimator) = (try_join_all(samples).await?, grouping.settings.estimator.clone());
         let (estimates, samples) = off_runtime(move || Ok((estimator.estimate(&samples)?, samples))).await?;
@@ -231,10 +231,17 @@ impl OpenGroup {
         (count as f64 * self.total as f64 / self.sampled.max(1) as f64).round() as u64
     }
 
-    fn sample_of(&self, counter: &Arc<ColumnCounter>) -> impl FnOnce() -> Result<Sample> + use<> {
-        let (counter, population_rows) =
-            (Arc::clone(counter), self.scaled(counter.rows()).max(counter.rows() + u64::from(counter.rows() > 0)));
-        move || Ok(counter.sample(population_rows))
+    fn sample_of(
+        &self,
+        grouping: &Arc<Grouping>,
+        counter: &Arc<ColumnCounter>,
+    ) -> impl FnOnce() -> Result<Sample> + use<> {
+        let population_rows = self.scaled(counter.rows()).max(counter.rows() + u64::from(counter.rows() > 0));
+        let (grouping, counter) = (Arc::clone(grouping), Arc::clone(counter));
+        move || {
+            let sample = counter.sample(population_rows);
+            Ok(Sample { ceiling: grouping.request.counted.ceiling(&grouping.table, counter.index, &sample), ..sample })
+        }
     }
 
     fn next_step(&self, grouping: &Grouping, census: &Census, columns: &[(Sample, Estimate)]) -> Next {
