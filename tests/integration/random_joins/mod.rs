@@ -2,7 +2,8 @@
 //!
 //! `NDV_RANDOM_JOINS=1000..2000` picks other seeds, and so does a list such as `7,1000..2000`. The
 //! reference runs with dynamic filters off, as it is sometimes wrong with them. It can also push a
-//! written filter to another column of the same name, so where it differs it is asked again without that rule.
+//! written filter to another column of the same name, or a projection into a sort-merge join whose filter
+//! then reads the wrong columns. So where it differs it is asked again without those rules.
 
 mod queries;
 mod tables;
@@ -69,15 +70,15 @@ fn is_bad_value(error: &DataFusionError) -> bool {
     ["Divide by zero", "DivideByZero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
 }
 
-fn without_filter_pushdown(stock: &SessionContext) -> SessionContext {
+fn without_pushdown(stock: &SessionContext) -> SessionContext {
     let state = stock.state();
-    let rules = state.physical_optimizers().iter().filter(|rule| !rule.name().starts_with("FilterPushdown"));
-    let rules = rules.cloned().collect();
+    let is_at_fault = |name: &str| name.starts_with("FilterPushdown") || name == "ProjectionPushdown";
+    let rules = state.physical_optimizers().iter().filter(|rule| !is_at_fault(rule.name())).cloned().collect();
     SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into()
 }
 
 /// Seeds that once gave another result.
-const PAST_FAULTS: [u64; 4] = [2880, 3474, 6158, 7451];
+const PAST_FAULTS: [u64; 5] = [2880, 3474, 6158, 7451, 56643];
 
 fn seeds(count: u64) -> Vec<u64> {
     let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..count).chain(PAST_FAULTS).collect() };
@@ -134,7 +135,7 @@ async fn compare((ours, stock): (SessionContext, SessionContext), seeds: Vec<u64
         }
         compared += 1;
         let expected = match actual.as_ref().is_ok_and(|actual| *actual != expected) {
-            true => answer(&without_filter_pushdown(&stock), &sql).await.unwrap_or(expected),
+            true => answer(&without_pushdown(&stock), &sql).await.unwrap_or(expected),
             false => expected,
         };
         let difference = match actual {
