@@ -226,7 +226,8 @@ fn is_movable_inner(join: &Join) -> bool {
     join.join_type == JoinType::Inner && join.filter.iter().all(is_movable) && has_movable_keys(join)
 }
 
-/// Elsewhere its condition would meet other rows, so it must not be able to fail.
+/// Elsewhere its condition would meet other rows, so it must not be able to fail. It needs a key too:
+/// without one it may be a piecewise merge join, which on some rows never ends.
 fn is_movable_attachment(join: &Join) -> bool {
     use JoinType::{Left, LeftAnti, LeftSemi, Right, RightAnti, RightSemi};
     let is_safe = |filter: &Expr| {

@@ -4,6 +4,7 @@
 //! reference runs with dynamic filters off, as it is sometimes wrong with them. It can also push a
 //! written filter to another column of the same name, or a projection into a sort-merge join whose filter
 //! then reads the wrong columns. So where it differs it is asked again without those rules.
+//! On a few seeds, such as 52652 and 62311, the reference's piecewise merge join never ends.
 
 mod queries;
 mod tables;
