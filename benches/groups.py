@@ -15,7 +15,7 @@ from sampling import generate
 
 def ours(function: str, column: str, key: str, table: str, runs: int) -> Timed:
     query = f"select {key} as key, {function.format(column)} as ndv from {table} group by 1"
-    return timed([NDV, "-q", "--format", "nd-json", "--maxrows", "inf", "-c", query], runs)
+    return timed([NDV, "-q", "--format", "nd-json", "-c", query], runs)
 
 
 def compare(column: str, key: str, path: Path, with_exact: bool = False) -> None:

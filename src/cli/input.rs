@@ -1,12 +1,20 @@
 //! Reading the small text files that the command takes: SQL scripts and profiles.
 
-use std::io::Read;
+use std::io::{BufRead, Read};
 use std::path::Path;
 
 use datafusion::common::{Result, exec_datafusion_err};
 use encoding_rs::Encoding;
 
 use crate::source::open::path::unmarked_unicode;
+
+/// Whether standard input starts as UTF-16 does. It waits for the first bytes, and leaves them to be read.
+pub(super) fn is_piped_utf16() -> Result<bool> {
+    let mut input = std::io::stdin().lock();
+    let start = input.fill_buf()?;
+    let encoding = Encoding::for_bom(start).map(|(encoding, _)| encoding).or_else(|| unmarked_unicode(start));
+    Ok(encoding.is_some_and(|encoding| encoding != encoding_rs::UTF_8))
+}
 
 /// Reads a file, or standard input, in UTF-8 or UTF-16.
 pub(super) fn read_text(path: Option<&Path>) -> Result<String> {

@@ -1,6 +1,6 @@
 //! The three aggregates' names, arguments and help.
 
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{DocSection, Documentation, Expr};
 
 use super::arguments::Rate;
@@ -23,8 +23,15 @@ impl Function {
         }
     }
 
-    /// The rate that a call gives, if it gives one.
+    /// Checks a call's arguments, and returns its rate if it gives one.
     pub(super) fn rate(self, arguments: &[Expr]) -> Result<Option<Rate>> {
+        #[expect(deprecated, reason = "SQL still plans `*` as this")]
+        if arguments.iter().any(|argument| matches!(argument, Expr::Wildcard { .. })) {
+            let name = self.name();
+            return plan_err!(
+                "{name} takes a column, not *; to count distinct rows, list their columns: {name}(struct(a, b))"
+            );
+        }
         let rate = arguments.get(1).filter(|_| self != Self::FromSample).map(|rate| rate.clone().unalias());
         rate.map(|rate| Rate::new(self.name(), rate.as_literal(), &rate)).transpose()
     }

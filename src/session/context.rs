@@ -5,6 +5,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 
+use super::reset::with_reset_as_set;
 use crate::secrets::redact_error;
 use crate::statistics::{
     ColumnNdv, Statement, analyze_plan, analyze_table, find_named, respect_explicit_pushdown, sql_dialect,
@@ -33,8 +34,8 @@ pub trait NdvContextExt {
     /// If the table is unknown, unbounded or unreadable, or `ndv.catalog` cannot be written.
     fn analyze<'a>(&'a self, table: &'a str) -> BoxFuture<'a, Result<Vec<ColumnNdv>>>;
 
-    /// Like `SessionContext::sql`, and also runs `ANALYZE` and `SHOW STATS`, for which DataFusion
-    /// has no hook. Both return the table's statistics.
+    /// Like `SessionContext::sql`, and also runs `ANALYZE`, `SHOW STATS` and `RESET ndv.name`, for which
+    /// DataFusion has no hook. The first two return the table's statistics.
     ///
     /// # Errors
     ///
@@ -54,7 +55,11 @@ impl NdvContextExt for SessionContext {
         respect_explicit_pushdown(sql, self);
         let frame = match Statement::parse(sql, dialect.as_ref()) {
             Some(statement) => async move { self.read_batch(statement?.run(&self.state()).await?) }.boxed(),
-            None => self.sql(sql).boxed(),
+            None => async move {
+                let plan = self.state().create_logical_plan(sql).await?;
+                self.execute_logical_plan(with_reset_as_set(plan)).await
+            }
+            .boxed(),
         };
         frame.map_err(redact_error).boxed()
     }

@@ -4,6 +4,9 @@ mod builder;
 mod context;
 mod explain;
 mod planner;
+mod reset;
 
 pub use builder::{NdvBuilderExt, session_context};
 pub use context::{NdvContextExt, NdvDataFrameExt};
+#[cfg(feature = "cli")]
+pub(crate) use reset::with_reset_as_set;

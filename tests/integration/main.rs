@@ -24,6 +24,8 @@ mod providers;
 mod random_joins;
 #[cfg(feature = "cli")]
 mod s3;
+#[cfg(feature = "cli")]
+mod shell;
 mod slt;
 mod sources;
 mod sql;

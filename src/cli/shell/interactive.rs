@@ -18,7 +18,8 @@ use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Editor, Helper};
 
 use super::Shell;
-use super::script::Splitter;
+use super::script::{Splitter, is_exit};
+use crate::cli::input;
 use crate::functions::Function;
 
 /// As in datafusion-cli.
@@ -39,6 +40,9 @@ const STATEMENTS: [(&str, &str); 3] = [
 impl Shell {
     pub(super) async fn interact(&mut self) -> Result<()> {
         let at_terminal = std::io::stdin().is_terminal();
+        if !at_terminal && input::is_piped_utf16()? {
+            return self.run_file(None).await;
+        }
         let failed = |cause: ReadlineError| DataFusionError::External(Box::new(cause));
         if at_terminal && !self.print.quiet {
             println!("ndv {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
@@ -48,17 +52,21 @@ impl Shell {
         editor.load_history(HISTORY).ok();
         // Piped input comes a line at a time, so statements are gathered here and not by the editor.
         let mut script = Splitter::default();
-        loop {
+        while !self.has_left {
             if at_terminal {
                 editor.set_helper(Some(self.prompt()));
             }
             let line = match editor.readline("> ") {
-                Ok(line) => line,
+                // A piped script may start with a byte-order mark, and so may each of several joined by `cat`.
+                Ok(line) => line.trim_start_matches('\u{feff}').to_string(),
                 Err(ReadlineError::Interrupted) => continue,
                 Err(ReadlineError::Eof) => break,
                 Err(other) => return Err(failed(other)),
             };
             editor.add_history_entry(line.trim_end()).map_err(failed)?;
+            if self.is_exit(&line, &script) {
+                break;
+            }
             if let Some(command) = self.command_in(&line, &script) {
                 match self.run_command(command).await {
                     Ok(false) => break,
@@ -112,11 +120,11 @@ impl Shell {
             Command::OutputFormat(Some(setting)) => {
                 setting.parse::<OutputFormat>().map_err(unknown)?.execute(&mut self.print)?
             }
-            Command::Include(Some(path)) => self.run_file(Path::new(&path)).await?,
+            Command::Include(Some(path)) => self.run_file(Some(Path::new(&path))).await?,
             Command::Help => {
                 Command::Help.execute(&self.context, &mut self.print).await?;
                 println!(
-                    "and: \\echo TEXT prints a line, and \\output on|off shows or hides the results of statements"
+                    "and: \\echo TEXT prints a line, \\output on|off shows or hides the results of statements, and exit or quit leaves"
                 );
             }
             Command::ListFunctions => {
@@ -160,6 +168,7 @@ impl Validator for Prompt {
     fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
         self.helper.reset_hint();
         let is_complete = context.input().trim_start().starts_with('\\')
+            || is_exit(context.input(), self.dialect.as_ref())
             || Splitter::is_complete(context.input(), self.dialect.as_ref());
         Ok(if is_complete { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
     }

@@ -8,6 +8,7 @@ mod delta_folders;
 mod flags;
 mod interactive;
 mod locations;
+mod output;
 mod script;
 mod session;
 mod text_tables;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::arrow::array::{AsArray, RecordBatch, StringArray};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::Result;
 use datafusion::execution::SessionStateBuilder;
@@ -39,6 +41,7 @@ use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
 use crate::statistics::{Statement, respect_explicit_pushdown, sql_dialect};
 use locations::{check_location, check_locations};
+use output::Output;
 use script::Splitter;
 use session::StatementSession;
 use text_tables::TextTables;
@@ -50,6 +53,8 @@ struct Shell {
     failed: bool,
     /// `\output off` hides the results of statements, but not their errors.
     shows_output: bool,
+    /// Whether `exit` or `quit` was given, or nobody reads the output any more. No more statements run.
+    has_left: bool,
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<ExitCode> {
@@ -59,14 +64,14 @@ pub(super) async fn run(arguments: Arguments) -> Result<ExitCode> {
     arguments.data_path.iter().try_for_each(std::env::set_current_dir)?;
     let mut shell = Shell::new(&arguments).await?;
     for file in if arguments.is_interactive() { &start_up } else { &files } {
-        shell.run_file(file).await?;
+        shell.run_file(Some(file)).await?;
     }
     for mut command in arguments.command.iter().map(|command| Splitter::of(command)) {
         while let Some(sql) = shell.next_statement(&mut command) {
             shell.run_statement(&sql).await?;
         }
     }
-    if arguments.is_interactive() {
+    if arguments.is_interactive() && !shell.has_left {
         shell.interact().await?;
     }
     Ok(if shell.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
@@ -118,16 +123,21 @@ impl Shell {
             print: PrintOptions { format, quiet, maxrows, color, instrumented_registry: registry },
             failed: false,
             shows_output: true,
+            has_left: false,
         })
     }
 
-    /// Like datafusion-cli, it goes on after a statement fails.
-    async fn run_file(&mut self, path: &Path) -> Result<()> {
-        let text = input::read_text(Some(path))?;
+    /// Runs a file, or all of standard input. Like datafusion-cli, it goes on after a statement fails.
+    async fn run_file(&mut self, path: Option<&Path>) -> Result<()> {
+        let text = input::read_text(path)?;
         let text = if text.starts_with("#!") { text.split_once('\n').map_or("", |(_, rest)| rest) } else { &text };
         let mut script = Splitter::default();
         for line in text.split('\n') {
-            if let Some(command) = self.command_in(line, &script) {
+            if self.has_left {
+                break;
+            } else if self.is_exit(line, &script) {
+                self.has_left = true;
+            } else if let Some(command) = self.command_in(line, &script) {
                 match Box::pin(self.run_command(command)).await {
                     Ok(false) => return Ok(()),
                     outcome => self.note(outcome.map(drop)),
@@ -154,26 +164,39 @@ impl Shell {
         line.trim().strip_prefix('\\').filter(|_| script.is_idle(self.dialect().as_ref()))
     }
 
+    /// Whether `line` is a bare `exit` or `quit`, which needs no `;`, and does not continue a statement.
+    fn is_exit(&self, line: &str, script: &Splitter) -> bool {
+        let dialect = self.dialect();
+        script::is_exit(line, dialect.as_ref()) && script.is_idle(dialect.as_ref())
+    }
+
     fn dialect(&self) -> Box<dyn Dialect> {
         sql_dialect(self.context.state_ref().read().config_options())
     }
 
-    fn next_statement(&self, script: &mut Splitter) -> Option<String> {
-        script.next(self.dialect().as_ref())
+    fn next_statement(&mut self, script: &mut Splitter) -> Option<String> {
+        let dialect = self.dialect();
+        let sql = script.next(dialect.as_ref())?;
+        self.has_left |= script::is_exit(&sql, dialect.as_ref());
+        (!self.has_left).then_some(sql)
     }
 
     fn note(&mut self, outcome: Result<()>) {
-        self.failed |= outcome.inspect_err(terminal::report).is_err();
+        match outcome {
+            Ok(()) => {}
+            Err(error) if output::is_unread(&error) => self.has_left = true,
+            Err(error) => {
+                terminal::report(&error);
+                self.failed = true;
+            }
+        }
     }
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let started = Instant::now();
         respect_explicit_pushdown(sql, &self.context);
         let Some(statement) = Statement::parse(sql, self.dialect().as_ref()) else {
-            check_locations(sql, self.dialect().as_ref())?;
-            let print = PrintOptions { quiet: self.print.quiet || !self.shows_output, ..self.print.clone() };
-            let session = StatementSession::new(&self.context, self.shows_output);
-            return exec_from_commands(&session, vec![sql.to_string()], &print).await;
+            return self.run_stock_statement(sql, started).await;
         };
         let state = self.context.state();
         let statement = statement?;
@@ -193,6 +216,20 @@ impl Shell {
         let (print, rows) =
             (PrintOptions { format, maxrows: MaxRows::Unlimited, ..self.print.clone() }, statistics.num_rows());
         print.print_batches(statistics.schema(), &[statistics], started, rows, &state.config_options().format)
+    }
+
+    async fn run_stock_statement(&self, sql: &str, started: Instant) -> Result<()> {
+        check_locations(sql, self.dialect().as_ref())?;
+        let output = if self.shows_output { Output::of(self.print.format) } else { Output::Hidden };
+        let print = PrintOptions { quiet: self.print.quiet || output != Output::Table, ..self.print.clone() };
+        let session = StatementSession::new(&self.context, output);
+        exec_from_commands(&session, vec![sql.to_string()], &print).await?;
+        if matches!(output, Output::Table | Output::Hidden) {
+            return Ok(());
+        }
+        // With no batches, this prints only the count of rows and the time.
+        let rows = session.streamed_rows.into_inner();
+        self.print.print_batches(Arc::new(Schema::empty()), &[], started, rows, &Default::default())
     }
 }
 

@@ -137,6 +137,13 @@ impl Splitter {
     }
 }
 
+/// Whether `sql` is the word `exit` or `quit`, beside comments and semicolons.
+pub(super) fn is_exit(sql: &str, dialect: &dyn Dialect) -> bool {
+    let mut tokens = Tokenizer::new(dialect, sql).tokenize().unwrap_or_default();
+    tokens.retain(|token| !matches!(token, Token::Whitespace(_) | Token::SemiColon));
+    matches!(&tokens[..], [Token::Word(only)] if only.quote_style.is_none() && ["exit", "quit"].contains(&only.value.to_lowercase().as_str()))
+}
+
 /// The last letter of the quote or comment that `opening` begins.
 fn closing_letter(opening: char) -> Option<char> {
     match opening {

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use datafusion::common::{DataFusionError, Result};
@@ -16,20 +16,23 @@ use datafusion::object_store::ObjectStore;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::object_storage::AwsOptions;
-use futures::TryStreamExt;
 use url::Url;
 
+use super::output::Output;
 use crate::cli::stores::S3Store;
+use crate::session::with_reset_as_set;
 
 pub(super) struct StatementSession<'a> {
     context: &'a SessionContext,
     is_building_s3: AtomicBool,
-    shows_output: bool,
+    output: Output,
+    /// The rows of the result, if it was not left to datafusion-cli.
+    pub streamed_rows: AtomicUsize,
 }
 
 impl<'a> StatementSession<'a> {
-    pub fn new(context: &'a SessionContext, shows_output: bool) -> Self {
-        Self { context, is_building_s3: false.into(), shows_output }
+    pub fn new(context: &'a SessionContext, output: Output) -> Self {
+        Self { context, is_building_s3: false.into(), output, streamed_rows: 0.into() }
     }
 
     fn register_s3(&self, locations: &[String], options: &HashMap<String, String>) -> Result<()> {
@@ -80,14 +83,14 @@ impl CliSessionContext for StatementSession<'_> {
             _ => {}
         }
         // Our store has tried the right region. On seeing its error, datafusion-cli would ask AWS for one.
-        let rows = self.context.execute_logical_plan(plan).await.map_err(|error| match error {
+        let rows = self.context.execute_logical_plan(with_reset_as_set(plan)).await.map_err(|error| match error {
             DataFusionError::ObjectStore(_) => DataFusionError::Shared(Arc::new(error)),
             other => other,
         })?;
-        if self.shows_output {
+        if self.output == Output::Table {
             return Ok(rows);
         }
-        rows.execute_stream().await?.try_for_each(async |_| Ok(())).await?;
+        self.streamed_rows.fetch_add(self.output.stream(rows).await?, Relaxed);
         self.context.read_empty()?.limit(0, Some(0))
     }
 }
