@@ -27,6 +27,7 @@
 // Only the binary trains networks and studies samplers.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
+mod choices;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "ballista")]
@@ -49,6 +50,8 @@ mod threads;
 mod training;
 mod workarounds;
 
+#[doc(hidden)]
+pub use choices::Choices as __Choices;
 /// The `ndv` binary's `main`. It is no part of the library's interface.
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -18,6 +18,7 @@ use crate::functions::{Call, Function, SampledAggregate, SampledScan, SampledSca
 use crate::options::NdvOptions;
 use crate::source::open::Access;
 use crate::statistics::EstimatedExec;
+use crate::workarounds::TrustedOrderExec;
 
 /// What our messages start with. No protobuf message starts with a zero byte.
 const MARK: &[u8] = b"\0ndv1";
@@ -38,6 +39,9 @@ struct Wire {
     /// That of an aggregate.
     #[prost(double, optional, tag = "6")]
     rate: Option<f64>,
+    /// Whether a node that passes its input on hides that input's order.
+    #[prost(bool, tag = "7")]
+    hides_order: bool,
 }
 
 #[derive(Clone, Message)]
@@ -130,6 +134,8 @@ impl PhysicalExtensionCodec for NdvCodec {
                 shares: scan.shares.map(|shares| shares as u64),
                 ..Wire::with(&scan.options)
             };
+        } else if node.is::<TrustedOrderExec>() {
+            wire.hides_order = true;
         } else if !node.is::<EstimatedExec>() {
             return self.0.try_encode(node, buffer, converter);
         }
@@ -146,7 +152,8 @@ impl PhysicalExtensionCodec for NdvCodec {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let Some(wire) = Wire::read(buffer)? else { return self.0.try_decode(buffer, inputs, task, converter) };
         let Some(scan) = &wire.scan else {
-            return inputs.first().cloned().ok_or_else(|| internal_datafusion_err!("EstimatedExec has no input"));
+            let input = inputs.first().cloned().ok_or_else(|| internal_datafusion_err!("a node has lost its input"))?;
+            return if wire.hides_order { TrustedOrderExec::over(input, None) } else { Ok(input) };
         };
         let context = PhysicalPlanDecodeContext::new(task, self);
         let scan = converter.proto_to_execution_plan(scan, &context)?;

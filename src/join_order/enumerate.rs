@@ -4,11 +4,13 @@
 use hashbrown::HashTable;
 
 use super::graph::{Cardinality, Graph, Set, members};
+use crate::choices::{Choice, Choices};
 use crate::random::{combine, mix};
 
-/// The budget. It covers any graph of 10 relations, a star of 13 and a chain of 60.
-const MOST_PAIRS: usize = 40_000;
-const MOST_SUBSETS: usize = 6_000;
+/// The budget. It covers any graph of 10 relations, a star of 13 and a chain of 60. A step is a pair of
+/// sets that is tried, or a set that turns out to have no plan.
+const MAX_STEPS: usize = 40_000;
+const MAX_SUBSETS: usize = 6_000;
 
 /// The best way found to join a set.
 #[derive(Debug, Clone, Copy)]
@@ -80,7 +82,7 @@ fn join_cost(a: &Best, b: &Best, rows: f64) -> f64 {
 pub(super) struct Search<'a> {
     graph: &'a Graph,
     best: HashTable<Best>,
-    pairs: usize,
+    steps: usize,
 }
 
 struct OverBudget;
@@ -118,7 +120,7 @@ impl<'a> Search<'a> {
     }
 
     fn new(graph: &'a Graph) -> Self {
-        let mut search = Self { graph, best: HashTable::new(), pairs: 0 };
+        let mut search = Self { graph, best: HashTable::new(), steps: 0 };
         for set in (0..graph.len()).map(|relation| 1 << relation) {
             let alone = Best::new(graph, set, graph.key_neighbours(set));
             search.best.insert_unique(hash(set), alone, |best| hash(best.set));
@@ -145,7 +147,7 @@ impl<'a> Search<'a> {
     }
 
     /// This tree, or the one of the `written` joins unless this one gains more than the estimates' doubt.
-    pub fn or_written(self, written: &[[Set; 2]]) -> Self {
+    pub fn or_written(self, written: &[[Set; 2]], choices: &Choices) -> Self {
         let (all, other) = (up_to(self.graph.len() - 1), Self::written(self.graph, written));
         let (found, written) = match (self.get(all), other.get(all)) {
             (Some(found), Some(written)) => (found, written),
@@ -157,7 +159,7 @@ impl<'a> Search<'a> {
             .map(|plan| (plan.cost - OUTPUT * plan.rows, plan.bad_cost - OUTPUT * plan.rows * plan.doubt));
         let is_within_doubt =
             written_cost <= cost + 0.02 * bad_cost || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost);
-        if is_within_doubt { other } else { self }
+        if choices.decide(Choice::Order, !is_within_doubt) { self } else { other }
     }
 
     fn consider(&mut self, a: &Best, b: &Best) {
@@ -197,14 +199,18 @@ impl<'a> Search<'a> {
         subsets(neighbours).try_for_each(|more| self.grow(set | more, excluded | neighbours, visit))
     }
 
+    fn step(&mut self) -> Result<(), OverBudget> {
+        self.steps += 1;
+        if self.steps > MAX_STEPS || self.best.len() > MAX_SUBSETS { Err(OverBudget) } else { Ok(()) }
+    }
+
     fn pair_with_complements(&mut self, set: Set) -> Result<(), OverBudget> {
-        let Some(first) = self.get(set) else { return Ok(()) };
+        let Some(first) = self.get(set) else { return self.step() };
         let excluded = set | up_to(set.trailing_zeros() as usize);
         let neighbours = self.graph.neighbours(set) & !excluded;
         let mut pair = |search: &mut Self, other: Set| {
-            search.pairs += 1;
             search.get(other).iter().for_each(|second| search.consider(&first, second));
-            if search.pairs > MOST_PAIRS || search.best.len() > MOST_SUBSETS { Err(OverBudget) } else { Ok(()) }
+            search.step()
         };
         for relation in members(neighbours) {
             pair(self, 1 << relation)?;

@@ -15,7 +15,12 @@ const TOTAL_FUNCTIONS: [&str; 10] =
     ["btrim", "character_length", "coalesce", "concat", "get_field", "lower", "ltrim", "nvl", "rtrim", "upper"];
 
 pub(super) fn may_fail(expr: &Expr, schema: &DFSchema) -> bool {
-    expr.exists(|node| Ok(!is_total(node, schema))).unwrap_or(true)
+    may_fail_in(expr, schema, |_| true)
+}
+
+/// Whether some operation of `expr` that `matters` can fail.
+pub(super) fn may_fail_in(expr: &Expr, schema: &DFSchema, matters: impl Fn(&Expr) -> bool) -> bool {
+    expr.exists(|node| Ok(!is_total(node, schema) && matters(node))).unwrap_or(true)
 }
 
 /// The same for a physical expression, of which it knows only the kinds that join keys usually are.
@@ -26,7 +31,7 @@ pub(crate) fn physical_may_fail(expr: &Arc<dyn PhysicalExpr>, schema: &Schema) -
             is_widening(&type_of(cast.expr()), &type_of(node))
         } else if let Some(binary) = node.downcast_ref::<expressions::BinaryExpr>() {
             let constant = binary.right().downcast_ref().map(expressions::Literal::value);
-            is_total_operation(*binary.op(), [type_of(binary.left()), type_of(binary.right())], constant)
+            is_total_operation(*binary.op(), || [type_of(binary.left()), type_of(binary.right())], constant)
         } else if let Some(call) = node.downcast_ref::<ScalarFunctionExpr>() {
             TOTAL_FUNCTIONS.contains(&call.name())
         } else {
@@ -60,7 +65,7 @@ fn is_total(node: &Expr, schema: &DFSchema) -> bool {
             TOTAL_FUNCTIONS.contains(&call.name()) || (call.name() == "substr" && call.args[1..].iter().all(is_small))
         }
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
-            is_total_operation(*op, [type_of(left), type_of(right)], right.as_literal())
+            is_total_operation(*op, || [type_of(left), type_of(right)], right.as_literal())
         }
         _ => false,
     }
@@ -73,11 +78,19 @@ fn integer(value: &ScalarValue) -> Option<i64> {
 
 /// `constant` is the right operand, if that is one. Integers wrap and floats become infinite, but
 /// arithmetic on dates, timestamps, intervals and decimals can overflow, by a constant too.
-fn is_total_operation(operator: Operator, operands: [DataType; 2], constant: Option<&ScalarValue>) -> bool {
+fn is_total_operation(
+    operator: Operator,
+    operands: impl FnOnce() -> [DataType; 2],
+    constant: Option<&ScalarValue>,
+) -> bool {
     use Operator::*;
+    // Finding an operand's type walks all of it, which for each link of a long `OR` would be quadratic.
+    if matches!(operator, Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom) {
+        return true;
+    }
+    let operands = operands();
     let (integers, floats) = (operands.iter().all(DataType::is_integer), operands.iter().all(DataType::is_floating));
     match operator {
-        Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom => true,
         StringConcat => operands.iter().all(DataType::is_string),
         Plus | Minus | Multiply => integers || floats,
         Divide | Modulo => floats || (integers && constant.and_then(integer).is_some_and(|divisor| divisor > 0)),

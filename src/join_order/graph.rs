@@ -6,6 +6,8 @@
 
 use super::correlation::{Correlations, Partners};
 use super::frequencies::{ClassFrequencies, Members};
+use crate::choices::random_rows;
+use crate::random::{mix, stream};
 
 /// A set of relations, a bit for each.
 pub(super) type Set = u128;
@@ -127,6 +129,8 @@ pub(super) struct Graph {
     attached_to: Vec<Set>,
     by_key: Vec<Set>,
     by_anything: Vec<Set>,
+    /// With a seed, every set has random rows.
+    random_seed: Option<u64>,
 }
 
 impl Graph {
@@ -158,6 +162,7 @@ impl Graph {
             conditions,
             by_key,
             by_anything,
+            random_seed: None,
         }
     }
 
@@ -167,6 +172,10 @@ impl Graph {
 
     pub fn with_correlations(self, correlations: Vec<(usize, Correlations)>) -> Self {
         Self { correlations, ..self }
+    }
+
+    pub fn with_random_seed(self, random_seed: Option<u64>) -> Self {
+        Self { random_seed, ..self }
     }
 
     /// Adds a join that makes `factor` rows of each row of `needs`, by keys of those and of `relation`.
@@ -222,6 +231,9 @@ impl Graph {
     pub fn cardinality(&self, set: Set) -> Cardinality {
         /// The logarithms of the doubt that a key adds: read whole, sampled, and known by its NDV alone.
         const DOUBTS: [f64; 3] = [0.15, 0.4, 1.0];
+        if let Some(seed) = self.random_seed {
+            return Cardinality { rows: random_rows(&mut stream(seed, mix(set as u64))).max(1.0), doubt: 1.0 };
+        }
         let (mut rows, mut squares) = (self.contained_rows(set), 0.0);
         // A composite key speaks for all but one of its relations in each of its classes.
         let mut spoken_for: Vec<(&[usize], Set)> = Vec::new();

@@ -16,6 +16,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator};
 use super::fallible::may_fail;
 use super::node::Node;
 use super::region::Region;
+use crate::choices::{Choice, Choices};
 use crate::source::lineage::Lineage;
 use crate::statistics::ScanStatistics;
 
@@ -23,14 +24,14 @@ use crate::statistics::ScanStatistics;
 const MOST_KEPT: f64 = 0.95;
 
 /// One of `region`'s inputs, under the implied filters that remove some of its sampled rows.
-pub(super) fn with_implied_filters(mut input: Rc<Node>, region: &Region) -> Result<Rc<Node>> {
+pub(super) fn with_implied_filters(mut input: Rc<Node>, region: &Region, choices: &Choices) -> Result<Rc<Node>> {
     let passing = |lineage: &Lineage| Some(ScanStatistics::of(&lineage.provider)?.selectivity(&lineage.filters));
-    for condition in &region.conditions {
+    for condition in region.conditions.iter().filter(|condition| condition.is_affordable) {
         let Some(filter) = implied(&condition.expr, input.plan.schema()) else { continue };
         let Some(unfiltered) = &input.lineage else { break };
         let lineage = unfiltered.clone().filtered(&split_conjunction(&filter));
         if let (Some(after), Some(before)) = (lineage.as_ref().and_then(passing), passing(unfiltered))
-            && after < MOST_KEPT * before
+            && choices.decide(Choice::ImpliedFilter, after < MOST_KEPT * before)
         {
             let plan = LogicalPlan::Filter(Filter::try_new(filter, Arc::new(input.plan.clone()))?);
             let rows = input.rows.map(|rows| (rows * after / before).max(1.0));
@@ -46,15 +47,19 @@ pub(super) fn drop_implied_conditions(region: &mut Region) {
     if region.conditions.iter().any(|condition| !condition.waits_for.is_empty()) {
         return;
     }
-    let all = region.conditions.clone();
-    region.conditions.retain(|weaker| !all.iter().any(|stronger| is_narrowing(&stronger.expr, &weaker.expr)));
+    let affordable = region.conditions.iter().filter(|condition| condition.is_affordable);
+    let others: Vec<_> = affordable.map(|condition| condition.expr.clone()).collect();
+    let is_implied = |weaker: &Expr| others.iter().any(|stronger| is_narrowing(stronger, weaker));
+    region.conditions.retain(|condition| !(condition.is_affordable && is_implied(&condition.expr)));
 }
 
 /// Whether each of `stronger`'s alternatives holds all of one of `weaker`'s, and more columns.
 fn is_narrowing(stronger: &Expr, weaker: &Expr) -> bool {
     let alternatives = |condition| split_binary(condition, Operator::Or).into_iter().map(split_conjunction);
-    let is_covered = |own: Vec<&Expr>| alternatives(weaker).any(|parts| parts.iter().all(|part| own.contains(part)));
-    alternatives(stronger).all(is_covered) && stronger.column_refs().len() > weaker.column_refs().len()
+    stronger.column_refs().len() > weaker.column_refs().len() && {
+        let weaker: Vec<_> = alternatives(weaker).collect();
+        alternatives(stronger).all(|own| weaker.iter().any(|parts| parts.iter().all(|part| own.contains(part))))
+    }
 }
 
 /// What `condition`, which needs further tables, implies for the pairs of rows that a join matches.
@@ -65,6 +70,7 @@ pub(super) fn implied_for_join(condition: &Expr, left: &DFSchema, right: &DFSche
 }
 
 /// A condition on `table`'s columns alone that cannot fail, and holds wherever `condition` does.
+#[recursive::recursive]
 fn implied(condition: &Expr, table: &DFSchema) -> Option<Expr> {
     match condition {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Or, right }) => {

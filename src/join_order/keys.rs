@@ -160,8 +160,7 @@ fn with_frequencies(key: Key, classes: &[Class], relations: &[Rc<Node>], as_sets
 /// the calendar is also filtered, what counts is how many of its rows pass *within* them.
 fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
     let origins: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].origin(&exprs[0])).collect();
-    let ranges: Vec<_> =
-        origins.iter().map(|origin| origin.and_then(|origin| origin.table.key_range(origin.column))).collect();
+    let ranges: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].key_range(&exprs[0])).collect();
     let common = ranges.iter().flatten().copied().reduce(|a, b| (a.0.max(b.0), a.1.min(b.1)));
     let members = class.iter().zip(origins.into_iter().zip(ranges)).map(|((&relation, exprs), (origin, range))| {
         let domain = relations[relation].domain(&exprs[0]);

@@ -14,6 +14,7 @@
 //! subset of their inputs, [`enumerate`] finds the cheapest tree, and [`rebuild`] plans it.
 //! [`walk`] does that all over a plan, and [`sides`] hands the estimates to `JoinSelection`.
 
+mod budget;
 mod correlation;
 mod enumerate;
 mod estimate;
@@ -24,6 +25,7 @@ mod guards;
 mod having;
 mod implied;
 mod keys;
+mod lists;
 mod node;
 mod pairs;
 mod rebuild;
@@ -41,8 +43,9 @@ use datafusion::logical_expr::LogicalPlan;
 
 pub(crate) use estimate::{Estimates, without_estimates};
 pub(crate) use fallible::physical_may_fail;
-pub(crate) use sides::{SelectJoinsByEstimates, ShowJoinEstimates};
+pub(crate) use sides::{SelectJoinsByEstimates, ShowJoinEstimates, is_join};
 
+use crate::choices::Choices;
 use crate::statistics::{QueryStatistics, StatisticsSession};
 
 /// A statement with more joins keeps their written order.
@@ -61,17 +64,22 @@ pub(crate) fn has_joins_to_order(plan: &LogicalPlan) -> Result<bool> {
 }
 
 /// Samples what the joins of `plan` depend on, and returns the plan reordered, with its estimates.
+///
+/// # Errors
+///
+/// If sampling fails, or with `NotImplemented` if it is not safe to change this statement's joins.
 pub(crate) async fn reorder(
     plan: &LogicalPlan,
     statistics: &QueryStatistics,
     estimates: Estimates,
     context: &StatisticsSession<'_>,
 ) -> Result<LogicalPlan> {
+    let choices = Choices::of(context.session.config_options());
     let mut passes = 0;
     loop {
         passes += 1;
         let is_last = passes == MOST_PASSES;
-        let reordered = walk::Walk::run(plan, statistics, estimates, is_last)?;
+        let reordered = walk::Walk::run(plan, statistics, estimates, &choices, is_last)?;
         if is_last || !statistics.has_missing() {
             return Ok(reordered);
         }

@@ -7,6 +7,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, internal_datafusion_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
+use super::lists::{expanded_columns, list_sizes};
 use crate::source::lineage::Lineage;
 use crate::statistics::{Domain, ScanStatistics};
 
@@ -87,33 +88,61 @@ impl Node {
 
     /// The table column that `expr`, over this node's output, comes from unchanged.
     pub fn origin(&self, expr: &Expr) -> Option<Origin<'_>> {
-        let index = self.plan.schema().maybe_index_of_column(bare(expr).try_as_col()?)?;
-        self.origin_of(index)
+        let (base, index) = self.maker(expr)?;
+        let lineage = base.lineage.as_ref()?;
+        let column = lineage.provider.schema().index_of(&bare(lineage.column(index)?).try_as_col()?.name).ok()?;
+        Some(Origin { table: ScanStatistics::of(&lineage.provider)?, column, base, lineage })
+    }
+
+    /// Where the column `expr` gets its values, and its place there: a table, a union, the `unnest`
+    /// whose elements it holds, or the projection that computes it.
+    fn maker(&self, expr: &Expr) -> Option<(&Self, usize)> {
+        self.maker_of(self.plan.schema().maybe_index_of_column(bare(expr).try_as_col()?)?)
     }
 
     #[recursive::recursive]
-    fn origin_of(&self, index: usize) -> Option<Origin<'_>> {
-        if let Some(lineage) = &self.lineage {
-            let column = lineage.provider.schema().index_of(&bare(lineage.column(index)?).try_as_col()?.name).ok()?;
-            return Some(Origin { table: ScanStatistics::of(&lineage.provider)?, column, base: self, lineage });
+    fn maker_of(&self, index: usize) -> Option<(&Self, usize)> {
+        if self.lineage.is_some() {
+            return Some((self, index));
         }
         let first = self.inputs.first()?;
         match &self.plan {
-            LogicalPlan::Projection(projection) => first.origin(&projection.expr[index]),
-            LogicalPlan::Aggregate(aggregate) => first.origin(aggregate.group_expr.get(index)?),
-            LogicalPlan::Join(_) => {
-                let column = Expr::Column(self.plan.schema().qualified_field(index).into());
-                self.inputs.iter().find_map(|input| input.origin(&column))
-            }
+            LogicalPlan::Projection(projection) => match bare(&projection.expr[index]) {
+                column @ Expr::Column(_) => first.maker(column),
+                _ => Some((self, index)),
+            },
+            LogicalPlan::Aggregate(aggregate) => first.maker(aggregate.group_expr.get(index)?),
+            LogicalPlan::Join(_) => self.inputs.iter().find_map(|input| input.maker(&self.column(index))),
+            LogicalPlan::Union(_) => Some((self, index)),
+            LogicalPlan::Unnest(unnest) => match unnest.dependency_indices[index] {
+                source if expanded_columns(unnest).contains(&source) => Some((self, index)),
+                source if unnest.struct_type_columns.contains(&source) => None,
+                source => first.maker_of(source),
+            },
             LogicalPlan::SubqueryAlias(_)
             | LogicalPlan::Filter(_)
             | LogicalPlan::Repartition(_)
             | LogicalPlan::Sort(_)
             | LogicalPlan::Limit(_)
-            | LogicalPlan::Union(_)
-            | LogicalPlan::Window(_) => (index < first.plan.schema().fields().len()).then(|| first.origin_of(index))?,
+            | LogicalPlan::Window(_) => (index < first.plan.schema().fields().len()).then(|| first.maker_of(index))?,
             _ => None,
         }
+    }
+
+    fn column(&self, index: usize) -> Expr {
+        Expr::Column(self.plan.schema().qualified_field(index).into())
+    }
+
+    /// The least and greatest value of an integer or date column.
+    #[recursive::recursive]
+    pub fn key_range(&self, expr: &Expr) -> Option<(i64, i64)> {
+        let (maker, index) = self.maker(expr)?;
+        let LogicalPlan::Union(_) = maker.plan else {
+            return self.origin(expr).and_then(|origin| origin.table.key_range(origin.column));
+        };
+        // Every branch is asked, so that all that are missing are collected at once.
+        let ranges: Vec<_> = maker.inputs.iter().map(|branch| branch.key_range(&branch.column(index))).collect();
+        ranges.into_iter().reduce(|a, b| a.zip(b).map(|(a, b)| (a.0.min(b.0), a.1.max(b.1))))?
     }
 
     /// `exprs`, which are over this node's output, over the one table that they all come from. The rows
@@ -127,6 +156,7 @@ impl Node {
         let holds = |input: &&Rc<Self>| {
             exprs.iter().flat_map(|expr| expr.column_refs()).all(|column| input.plan.schema().has_column(column))
         };
+        let reads = |column: &Column| exprs.iter().any(|expr| expr.column_refs().contains(column));
         let source = |column: &Column| {
             let index = self.plan.schema().maybe_index_of_column(column)?;
             match &self.plan {
@@ -136,6 +166,9 @@ impl Node {
         };
         match &self.plan {
             LogicalPlan::Join(_) | LogicalPlan::Filter(_) | LogicalPlan::Repartition(_) => {
+                self.inputs.iter().find(holds)?.traced(exprs)
+            }
+            LogicalPlan::Unnest(unnest) if !unnest.exec_columns.iter().any(|list| reads(list)) => {
                 self.inputs.iter().find(holds)?.traced(exprs)
             }
             LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => {
@@ -149,10 +182,14 @@ impl Node {
     }
 
     /// The values that `expr` is drawn from. Without statistics, each row is taken to have its own.
+    #[recursive::recursive]
     pub fn domain(&self, expr: &Expr) -> Domain {
         let guess = |node: &Self| Domain { ndv: node.rows.unwrap_or(1.0), null_share: 0.0 };
         if let Some(origin) = self.origin(expr) {
             return origin.domain().unwrap_or_else(|| guess(origin.base));
+        }
+        if let Some(domain) = self.maker(expr).and_then(|(maker, index)| maker.made_domain(index)) {
+            return domain;
         }
         if bare(expr).try_as_col().is_some() {
             return guess(self);
@@ -160,6 +197,33 @@ impl Node {
         let ndv: f64 =
             expr.column_refs().into_iter().map(|column| self.domain(&Expr::Column(column.clone())).ndv).product();
         Domain { ndv: if expr.column_refs().len() > 1 { ndv.min(guess(self).ndv) } else { ndv }, null_share: 0.0 }
+    }
+
+    /// The values of a column that this node makes.
+    fn made_domain(&self, index: usize) -> Option<Domain> {
+        match &self.plan {
+            LogicalPlan::Projection(projection) if self.lineage.is_none() => {
+                Some(self.inputs[0].domain(&projection.expr[index]))
+            }
+            LogicalPlan::Union(_) => {
+                let branch = |input: &Rc<Self>| (input.domain(&input.column(index)), input.rows.unwrap_or(1.0));
+                let mut branches: Vec<_> = self.inputs.iter().map(branch).collect();
+                branches.sort_by(|a, b| b.0.ndv.total_cmp(&a.0.ndv));
+                // Keys differ from branch to branch and codes recur. So beside the largest, a branch
+                // adds its values in the proportion in which they are unique within it.
+                let added = branches[1..].iter().map(|(domain, rows)| domain.ndv * (domain.ndv / rows).min(1.0));
+                let nulls = branches.iter().map(|(domain, rows)| domain.null_share * rows);
+                Some(Domain {
+                    ndv: branches[0].0.ndv + added.sum::<f64>(),
+                    null_share: nulls.sum::<f64>() / self.rows?,
+                })
+            }
+            LogicalPlan::Unnest(unnest) => {
+                let list = expanded_columns(unnest).binary_search(&unnest.dependency_indices[index]).ok()?;
+                Some(Domain { ndv: list_sizes(unnest)?.ndvs[list], null_share: 0.0 })
+            }
+            _ => None,
+        }
     }
 
     /// The combinations of `exprs`, which are some of one table's columns, if they are analysed.

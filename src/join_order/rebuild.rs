@@ -7,16 +7,18 @@ use std::sync::Arc;
 use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result, internal_datafusion_err};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, Operator, Projection};
+use rand::RngExt;
 
 use super::enumerate::Search;
 use super::estimate::Estimates;
 use super::graph::Set;
-use super::guards::guarded;
+use super::guards::{guarded, with_guards};
 use super::implied::implied_for_join;
 use super::keys::Class;
 use super::node::Node;
 use super::region::{Attachment, Region};
 use super::relations::Relations;
+use crate::choices::Choices;
 
 struct Rebuild<'a> {
     relations: &'a Relations<'a>,
@@ -31,13 +33,14 @@ pub(super) fn rebuild(
     inputs: Vec<Rc<Node>>,
     written: &DFSchema,
     estimates: Estimates,
+    choices: &Choices,
     is_worth_searching: impl FnOnce() -> bool,
 ) -> Result<Rc<Node>> {
     let relations = Relations::new(region, inputs);
-    let graph = relations.graph();
+    let graph = relations.graph().with_random_seed(choices.draw(RngExt::random));
     let written_joins =
         Vec::from_iter(region.written.iter().map(|sides| sides.each_ref().map(|side| relations.set_of(side))));
-    let search = Search::run(&graph, is_worth_searching()).or_written(&written_joins);
+    let search = Search::run(&graph, is_worth_searching()).or_written(&written_joins, choices);
     let all = relations.set_of(&(0..region.inputs.len()));
     as_written(Rebuild { relations: &relations, search, estimates }.plan(all)?, region, written)
 }
@@ -71,6 +74,17 @@ fn hide_uneven_inequality(filter: Expr, left: &DFSchema) -> Expr {
     if is_inequality && !is_even { filter.is_true() } else { filter }
 }
 
+/// DataFusion computes each key as a column that is named after it, and such a name leaves out casts.
+fn with_distinct_names(mut on: Vec<(Expr, Expr)>) -> Vec<(Expr, Expr)> {
+    let mut names = HashSet::new();
+    for (place, key) in on.iter_mut().flat_map(|(left, right)| [left, right]).enumerate() {
+        if key.try_as_col().is_none() && !names.insert(key.schema_name().to_string()) {
+            *key = key.clone().alias(format!("{} #{place}", key.schema_name()));
+        }
+    }
+    on
+}
+
 fn joined(
     inputs: Vec<Rc<Node>>,
     on: Vec<(Expr, Expr)>,
@@ -79,14 +93,23 @@ fn joined(
     rows: f64,
 ) -> Result<Rc<Node>> {
     let [left, right] = [0, 1].map(|side| Arc::new(inputs[side].plan.clone()));
-    let join =
-        Join::try_new(left, right, on, filter, join_type, JoinConstraint::On, NullEquality::NullEqualsNothing, false)?;
-    Ok(Node::new(LogicalPlan::Join(join), Some(rows), inputs))
+    let join = Join::try_new(
+        left,
+        right,
+        with_distinct_names(on),
+        filter,
+        join_type,
+        JoinConstraint::On,
+        NullEquality::NullEqualsNothing,
+        false,
+    )?;
+    Ok(Node::new(with_guards(LogicalPlan::Join(join))?, Some(rows), inputs))
 }
 
 fn filtered(input: Rc<Node>, filter: Option<Expr>, rows: f64) -> Result<Rc<Node>> {
     let Some(filter) = filter else { return Ok(input) };
-    Ok(Node::new(LogicalPlan::Filter(Filter::try_new(filter, Arc::new(input.plan.clone()))?), Some(rows), vec![input]))
+    let plan = LogicalPlan::Filter(Filter::try_new(filter, Arc::new(input.plan.clone()))?);
+    Ok(Node::new(with_guards(plan)?, Some(rows), vec![input]))
 }
 
 impl Rebuild<'_> {
@@ -115,7 +138,7 @@ impl Rebuild<'_> {
             return filtered(join.with_estimate(self.estimates), above, best.rows);
         }
         let [left, right] = [0, 1].map(|side| inputs[side].plan.schema());
-        let later = conditions.iter().filter(|placed| placed.needs & !set != 0);
+        let later = conditions.iter().filter(|placed| placed.condition.is_affordable && placed.needs & !set != 0);
         let implied = later.filter_map(|placed| implied_for_join(&placed.condition.expr, left, right));
         let on: Vec<_> = classes.iter().flat_map(|class| equalities(class, sides[0], sides[1])).collect();
         let filter = guarded(conjunction(due(false).chain(implied)), due(true).collect())

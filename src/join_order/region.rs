@@ -9,6 +9,7 @@ use datafusion::common::{Column, DFSchema, JoinType, NullEquality, Result, plan_
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
 
+use super::budget::ConditionBudget;
 use super::fallible::may_fail;
 use super::graph::MOST_RELATIONS;
 use crate::source::lineage::Lineage;
@@ -28,6 +29,7 @@ pub(super) struct Region {
     pub outputs: Vec<(usize, Column)>,
     /// The inputs' columns, by bare name.
     names: HashMap<String, Vec<Column>>,
+    budget: ConditionBudget,
     /// The joins that have been taken apart.
     joins: usize,
     /// Whether outer joins stay whole.
@@ -50,6 +52,8 @@ pub(super) struct Attachment {
 pub(super) struct Condition {
     pub expr: Expr,
     pub may_fail: bool,
+    /// Whether the region's budget allows looking for what it implies.
+    pub is_affordable: bool,
     /// The inputs that must be joined before it is applied, apart from those that it reads.
     pub waits_for: Range<usize>,
 }
@@ -197,7 +201,13 @@ impl Region {
             let may_fail = may_fail(condition, schema);
             let waits_for =
                 if may_fail || !condition.any_column_refs() { first_input..self.inputs.len() } else { 0..0 };
-            self.conditions.push(Condition { expr: rename(condition, schema, columns)?, may_fail, waits_for });
+            let is_affordable = self.budget.admits(condition);
+            self.conditions.push(Condition {
+                expr: rename(condition, schema, columns)?,
+                may_fail,
+                is_affordable,
+                waits_for,
+            });
         }
         Ok(())
     }

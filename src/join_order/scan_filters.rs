@@ -16,6 +16,8 @@ use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::fallible::physical_may_fail;
+use crate::choices::{Choice, Choices};
+use crate::source::is_table_format_scan;
 use crate::statistics::EstimatedExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -40,8 +42,8 @@ struct Above {
 }
 
 /// `plan` still holds its estimates, and has had its build sides chosen.
-pub(super) fn choose(plan: Plan) -> Result<Plan> {
-    visit(plan, Above::default())
+pub(super) fn choose(plan: Plan, choices: &Choices) -> Result<Plan> {
+    visit(plan, Above::default(), choices)
 }
 
 fn estimated_rows(plan: &Plan) -> Option<f64> {
@@ -49,9 +51,9 @@ fn estimated_rows(plan: &Plan) -> Option<f64> {
 }
 
 #[recursive::recursive]
-fn visit(plan: Plan, above: Above) -> Result<Plan> {
+fn visit(plan: Plan, above: Above, choices: &Choices) -> Result<Plan> {
     if let Some(files) = plan.downcast_ref::<DataSourceExec>().and_then(|scan| scan.data_source().downcast_ref()) {
-        return Ok(filtering_inside(files, above).unwrap_or(plan));
+        return Ok(filtering_inside(files, above, choices).unwrap_or(plan));
     }
     let mut below = vec![Above::default(); plan.children().len()];
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
@@ -64,28 +66,29 @@ fn visit(plan: Plan, above: Above) -> Result<Plan> {
         }
     } else if plan.is::<EstimatedExec>() {
         below[0] = Above { rows: estimated_rows(&plan).or(above.rows), ..above };
-    } else if plan.is::<ProjectionExec>() || is_table_format(&plan) {
+    } else if plan.is::<ProjectionExec>() || is_table_format_scan(plan.as_ref()) {
         below[0] = above;
     } else if let Some(filter) = plan.downcast_ref::<FilterExec>()
-        // The decoder would split a condition from its guard.
-        && !physical_may_fail(filter.predicate(), &filter.input().schema())
+        && is_safe_in_decoder(filter)
     {
         below[0] = Above { filtered: collect_columns(filter.predicate()).len(), ..above };
     }
-    let inputs = plan.children().into_iter().zip(below).map(|(input, above)| visit(Arc::clone(input), above));
+    let inputs = plan.children().into_iter().zip(below).map(|(input, above)| visit(Arc::clone(input), above, choices));
     let inputs = inputs.collect::<Result<_>>()?;
     replace_children_if_necessary(plan, inputs)
 }
 
-/// Whether `plan` only dresses the rows of the Parquet scan beneath it.
-fn is_table_format(_plan: &Plan) -> bool {
-    #[cfg(feature = "delta")]
-    return crate::source::delta::live_files(_plan.as_ref()).is_some();
-    #[cfg(not(feature = "delta"))]
-    false
+/// The decoder would split a condition that can fail from its guard. And it skips, without a word, one
+/// on a nested column that some file stores in another shape.
+fn is_safe_in_decoder(filter: &FilterExec) -> bool {
+    let schema = filter.input().schema();
+    !physical_may_fail(filter.predicate(), &schema)
+        && collect_columns(filter.predicate())
+            .iter()
+            .all(|column| !schema.field(column.index()).data_type().is_nested())
 }
 
-fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
+fn filtering_inside(files: &FileScanConfig, above: Above, choices: &Choices) -> Option<Plan> {
     // A predicate that a host has put there to prune row groups must not begin to remove rows.
     let parquet = files.file_source.downcast_ref::<ParquetSource>().filter(|_| files.file_source.filter().is_none())?;
     let rows = *files.statistics().num_rows.get_value()? as f64;
@@ -95,7 +98,7 @@ fn filtering_inside(files: &FileScanConfig, above: Above) -> Option<Plan> {
     let stored_bytes = bytes / rows / files.file_schema().fields().len() as f64;
     let spares_work = columns >= above.filtered.max(1) + FEWEST_SPARED && stored_bytes >= FEWEST_STORED_BYTES;
     let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && spares_work;
-    pays.then(|| {
+    choices.decide(Choice::DecoderFilter, pays).then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan
     })

@@ -5,14 +5,19 @@ use std::rc::Rc;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::{Expr, Operator};
 
+use super::budget::ConditionBudget;
 use super::fallible::may_fail;
 use super::graph::{Graph, Set, members};
 use super::keys::{Class, keys};
 use super::node::Node;
 use super::pairs;
 
-/// A guess for a condition that cannot be tried on sampled rows.
-pub(super) fn guessed_selectivity(condition: &Expr) -> f64 {
+/// A guess for conditions that cannot be tried on sampled rows. Many of them seldom leave next to nothing.
+pub(super) fn guessed_selectivity(conditions: &[&Expr]) -> f64 {
+    conditions.iter().map(|condition| guess(condition)).product::<f64>().max(1e-3)
+}
+
+fn guess(condition: &Expr) -> f64 {
     match condition {
         Expr::BinaryExpr(binary) if binary.op == Operator::NotEq => 0.9,
         Expr::BinaryExpr(binary) if binary.op == Operator::Eq => 0.1,
@@ -29,13 +34,12 @@ pub(super) fn selectivity(conditions: &[&Expr], read: Set, classes: &[Class], re
         let [a, b] = Vec::from_iter(members(read))[..] else { return None };
         let both = relations[a].plan.schema().join(relations[b].plan.schema()).ok()?;
         let keys = Vec::from_iter(classes.iter().filter_map(|class| Some([&class.get(&a)?[0], &class.get(&b)?[0]])));
-        let is_safe = !conditions.iter().any(|condition| may_fail(condition, &both));
+        let mut budget = ConditionBudget::default();
+        let is_safe = conditions.iter().all(|condition| budget.admits(condition))
+            && !conditions.iter().any(|condition| may_fail(condition, &both));
         is_safe.then(|| pairs::selectivity([&relations[a], &relations[b]], &keys, conditions))?
     };
-    tried().map_or_else(
-        || (conditions.iter().map(|condition| guessed_selectivity(condition)).product(), true),
-        |share| (share, false),
-    )
+    tried().map_or_else(|| (guessed_selectivity(conditions), true), |share| (share, false))
 }
 
 /// For each kept row, on average.

@@ -25,16 +25,17 @@ use datafusion::physical_plan::joins::{
     CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, PiecewiseMergeJoinExec, SortMergeJoinExec,
 };
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::estimate::{Estimates, JoinEstimate};
 use super::scan_filters;
+use crate::choices::{Choice, Choices, random_rows};
 use crate::options::NdvOptions;
 use crate::statistics::{EstimatedExec, Size};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-fn is_join(plan: &dyn ExecutionPlan) -> bool {
+pub(crate) fn is_join(plan: &dyn ExecutionPlan) -> bool {
     plan.is::<HashJoinExec>()
         || plan.is::<NestedLoopJoinExec>()
         || plan.is::<SortMergeJoinExec>()
@@ -52,21 +53,16 @@ impl PhysicalOptimizerRule for SelectJoinsByEstimates {
     }
 
     fn optimize_with_context(&self, plan: Plan, context: &dyn PhysicalOptimizerContext) -> Result<Plan> {
+        let config = context.config_options();
         let mut estimates = None;
-        let stated = plan.transform_up(|node| {
-            let Some((estimate, join)) = JoinEstimate::carried_by(node.as_ref()) else {
-                return Ok(Transformed::no(node));
-            };
-            estimates = Some(estimate.estimates);
-            let stated = state_inputs(Arc::clone(join), &estimate, context.config_options())?;
-            Ok(Transformed::yes(EstimatedExec::with_size(stated, estimate.output)))
-        });
-        let selected =
-            self.0.iter().try_fold(stated.data()?, |plan, rule| rule.optimize_with_context(plan, context))?;
+        let stated = state_estimates(plan, false, config, &mut estimates)?;
+        let selected = self.0.iter().try_fold(stated, |plan, rule| rule.optimize_with_context(plan, context))?;
         let Some(estimates) = estimates else { return Ok(selected) };
-        let chooses_filters = NdvOptions::of(context.config_options()).filter_pushdown;
-        let (selected, mut joins) =
-            (if chooses_filters { scan_filters::choose(selected)? } else { selected }, Vec::new());
+        let chooses_filters = NdvOptions::of(config).filter_pushdown;
+        let (selected, mut joins) = (
+            if chooses_filters { scan_filters::choose(selected, &Choices::of(config))? } else { selected },
+            Vec::new(),
+        );
         let plan = unwrap(selected, None, &mut joins)?;
         Ok(if estimates == Estimates::Shown { EstimatedExec::with_joins(plan, joins) } else { plan })
     }
@@ -80,6 +76,40 @@ impl PhysicalOptimizerRule for SelectJoinsByEstimates {
     }
 }
 
+/// Puts each estimate in `plan` where `JoinSelection` looks for it, and notes in `found` that there is one.
+/// `is_estimated` says that `plan` is a join whose estimate stood above it, or is the projection between them.
+#[recursive::recursive]
+fn state_estimates(
+    plan: Plan,
+    is_estimated: bool,
+    config: &ConfigOptions,
+    found: &mut Option<Estimates>,
+) -> Result<Plan> {
+    if let Some((mut estimate, join)) = JoinEstimate::carried_by(plan.as_ref()) {
+        *found = Some(estimate.estimates);
+        for size in estimate.inputs.iter_mut().chain([&mut estimate.output]) {
+            *size =
+                Choices::of(config).draw(|random| Size::new(random_rows(random), random_rows(random))).unwrap_or(*size);
+        }
+        let join = state_estimates(Arc::clone(join), true, config, found)?;
+        return Ok(EstimatedExec::with_size(state_inputs(join, &estimate, config)?, estimate.output));
+    }
+    let mut inputs = Vec::new();
+    for input in plan.children() {
+        let stated = state_estimates(Arc::clone(input), is_estimated && plan.is::<ProjectionExec>(), config, found)?;
+        // One side's size is unknown, and an estimate of the other alone must not decide which is built.
+        let keeps_stock_sides = is_join(plan.as_ref()) && !is_estimated && !Arc::ptr_eq(input, &stated);
+        inputs.push(match keeps_stock_sides {
+            true => EstimatedExec::as_stock(
+                stated,
+                StatisticsContext::new().compute(input.as_ref(), &StatisticsArgs::new())?,
+            ),
+            false => stated,
+        });
+    }
+    replace_children_if_necessary(plan, inputs)
+}
+
 /// `plan` is a join, or the projection that removes the keys which the planner computed for it.
 fn state_inputs(plan: Plan, estimate: &JoinEstimate, config: &ConfigOptions) -> Result<Plan> {
     if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
@@ -89,6 +119,8 @@ fn state_inputs(plan: Plan, estimate: &JoinEstimate, config: &ConfigOptions) -> 
     if !is_join(plan.as_ref()) {
         return Ok(plan);
     }
+    let choices = Choices::of(config);
+    choices.record(Choice::BuildSide, estimate.inputs[0].bytes > estimate.inputs[1].bytes);
     let inputs = plan.children().into_iter().zip(estimate.inputs);
     let inputs = inputs.map(|(input, size)| EstimatedExec::with_size(Arc::clone(input), size)).collect();
     let join = replace_children_if_necessary(plan, inputs)?;
@@ -96,7 +128,7 @@ fn state_inputs(plan: Plan, estimate: &JoinEstimate, config: &ConfigOptions) -> 
         Some(hash_join)
             if *hash_join.partition_mode() == PartitionMode::Auto
                 && !join.boundedness().is_unbounded()
-                && repays_sharing(estimate.inputs, config) =>
+                && choices.decide(Choice::SharedBuild, repays_sharing(estimate.inputs, config)) =>
         {
             hash_join.builder().with_partition_mode(PartitionMode::CollectLeft).recompute_properties().build_exec()
         }
@@ -118,9 +150,9 @@ fn repays_sharing([left, right]: [Size; 2], config: &ConfigOptions) -> bool {
 #[recursive::recursive]
 fn unwrap(plan: Plan, size: Option<Size>, joins: &mut Vec<Option<Size>>) -> Result<Plan> {
     if let Some(wrapper) = plan.downcast_ref::<EstimatedExec>()
-        && let Some(size) = wrapper.size()
+        && wrapper.is_for_join_selection()
     {
-        return with_metadata(unwrap(Arc::clone(&wrapper.input), Some(size), joins)?, &wrapper.first_schema);
+        return with_metadata(unwrap(Arc::clone(&wrapper.input), wrapper.size(), joins)?, &wrapper.first_schema);
     }
     // Swapping a join's sides puts a projection between it and its wrapper.
     let below = size.filter(|_| plan.is::<ProjectionExec>());

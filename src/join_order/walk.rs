@@ -10,21 +10,25 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunction};
 use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, TableScan};
 
+use super::budget::split_triable;
 use super::estimate::Estimates;
-use super::guards::guard_in_place;
+use super::guards::with_guards;
 use super::having::share_of_groups;
 use super::implied::{drop_implied_conditions, with_implied_filters};
 use super::keys::classes;
+use super::lists::list_sizes;
 use super::node::Node;
 use super::rebuild::rebuild;
 use super::region::Region;
 use super::shares::{Matches, guessed_selectivity, selectivity};
+use crate::choices::Choices;
 use crate::source::lineage::Lineage;
-use crate::statistics::{QueryStatistics, ScanStatistics};
+use crate::statistics::{QueryStatistics, ScanStatistics, withhold_statistics};
 
 pub(super) struct Walk<'a> {
     statistics: &'a QueryStatistics,
     estimates: Estimates,
+    choices: &'a Choices,
     /// Whether this walk's plan will be used even if it rests on guesses.
     is_last: bool,
     /// [`Self::is_estimable`] for the written plan's nodes, by their addresses, which that plan keeps taken.
@@ -45,10 +49,12 @@ impl<'a> Walk<'a> {
         plan: &'a LogicalPlan,
         statistics: &'a QueryStatistics,
         estimates: Estimates,
+        choices: &'a Choices,
         is_last: bool,
     ) -> Result<LogicalPlan> {
-        let mut walk = Self { statistics, estimates, is_last, estimable: HashMap::new() };
+        let mut walk = Self { statistics, estimates, choices, is_last, estimable: HashMap::new() };
         walk.note_estimable(plan)?;
+        walk.withhold_statistics(plan)?;
         Ok(walk.visit(plan.clone(), Demand::default())?.plan.clone())
     }
 
@@ -63,6 +69,21 @@ impl<'a> Walk<'a> {
         Ok(TreeNodeRecursion::Continue)
     }
 
+    /// A join with a side of unknown size is left to DataFusion, which then sees no statistics of ours.
+    fn withhold_statistics(&self, plan: &LogicalPlan) -> Result<()> {
+        let withhold = |node: &LogicalPlan| {
+            if let LogicalPlan::TableScan(scan) = node {
+                withhold_statistics(scan);
+            }
+            Ok(TreeNodeRecursion::Continue)
+        };
+        let visit = |node: &LogicalPlan| match node {
+            LogicalPlan::Join(_) if !self.is_estimable(node) => node.apply(withhold),
+            _ => Ok(TreeNodeRecursion::Continue),
+        };
+        plan.apply_with_subqueries(visit).map(drop)
+    }
+
     /// Whether every table that `plan`'s rows depend on has statistics, or can be given them.
     fn is_estimable(&self, plan: &LogicalPlan) -> bool {
         match plan {
@@ -70,6 +91,12 @@ impl<'a> Walk<'a> {
                 .is_ok_and(|provider| ScanStatistics::of(&provider).is_some_and(ScanStatistics::has_rows)),
             LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => true,
             LogicalPlan::Extension(_) | LogicalPlan::RecursiveQuery(_) => false,
+            // Lists that are still to be sampled count as known, so that this walk asks its other questions too.
+            LogicalPlan::Unnest(unnest)
+                if list_sizes(unnest).is_none() && (self.is_last || !self.statistics.has_missing()) =>
+            {
+                false
+            }
             other => other.inputs().into_iter().all(|input| {
                 self.estimable.get(&std::ptr::from_ref(input)).copied().unwrap_or_else(|| self.is_estimable(input))
             }),
@@ -99,7 +126,7 @@ impl<'a> Walk<'a> {
         if is_estimated {
             self.closely_if(demand.rows, || self.estimate(&mut node));
         }
-        guard_in_place(&mut node.plan)?;
+        node.plan = with_guards(node.plan)?;
         Ok(Rc::new(node).with_estimate(self.estimates))
     }
 
@@ -108,14 +135,14 @@ impl<'a> Walk<'a> {
         let visit = |(index, input): (usize, &LogicalPlan)| {
             let input = self.visit(input.clone(), Demand { rows: true, columns: None })?;
             // Filtering the far side of an outer join would pad the rows that it matched.
-            if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region) }
+            if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region, self.choices) }
         };
         let inputs = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
         // A plan made from guesses is thrown away, so it need not be good.
         let will_be_used = || self.is_last || !self.statistics.has_missing();
         let has_an_order = region.inputs.len() > 2;
         self.closely_if(has_an_order || demand.rows, || {
-            rebuild(&region, inputs, written.schema(), self.estimates, will_be_used)
+            rebuild(&region, inputs, written.schema(), self.estimates, self.choices, will_be_used)
         })
     }
 
@@ -132,16 +159,12 @@ impl<'a> Walk<'a> {
         // Of a scan or a filter, the part that can be tried on sampled rows is, and the rest guessed.
         let (lineage, guessed, limit) = match &node.plan {
             LogicalPlan::TableScan(scan) => {
-                let filters =
-                    scan.filters.iter().filter(|filter| Lineage::is_self_contained(filter)).cloned().collect();
+                let filters = split_triable(&scan.filters).0.into_iter().cloned().collect();
                 (Lineage::of_scan(&TableScan { fetch: None, filters, ..scan.clone() }), 1.0, scan.fetch)
             }
             LogicalPlan::Filter(filter) => {
-                let (triable, rest): (Vec<_>, Vec<_>) = split_conjunction(&filter.predicate)
-                    .into_iter()
-                    .partition(|condition| Lineage::is_self_contained(condition));
-                let guessed = rest.into_iter().map(guessed_selectivity).product();
-                (below().and_then(|below| below.filtered(&triable)), guessed, None)
+                let (triable, rest) = split_triable(split_conjunction(&filter.predicate));
+                (below().and_then(|below| below.filtered(&triable)), guessed_selectivity(&rest), None)
             }
             other => (below().and_then(|below| below.through(other)), 1.0, None),
         };
@@ -162,12 +185,10 @@ impl<'a> Walk<'a> {
         match &node.plan {
             LogicalPlan::Join(join) => self.join_rows(join, &node.inputs),
             LogicalPlan::Filter(filter) => {
-                let (mut tried, mut guessed): (Vec<_>, Vec<_>) = split_conjunction(&filter.predicate)
-                    .into_iter()
-                    .partition(|condition| Lineage::is_self_contained(condition));
+                let (mut tried, mut guessed) = split_triable(split_conjunction(&filter.predicate));
                 let share = share_of_groups(&node.inputs[0], &tried);
                 guessed.extend(tried.drain(..).filter(|_| share.is_none()));
-                Some(input()? * share.unwrap_or(1.0) * guessed.into_iter().map(guessed_selectivity).product::<f64>())
+                Some(input()? * share.unwrap_or(1.0) * guessed_selectivity(&guessed))
             }
             LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Some(1.0),
             LogicalPlan::Aggregate(aggregate) => {
@@ -178,6 +199,7 @@ impl<'a> Walk<'a> {
                 _ => input(),
             },
             LogicalPlan::Sort(sort) => Some(input()?.min(sort.fetch.map_or(f64::INFINITY, |fetch| fetch as f64))),
+            LogicalPlan::Unnest(unnest) => Some(input()? * list_sizes(unnest).map_or(1.0, |sizes| sizes.rows)),
             LogicalPlan::Values(values) => Some(values.values.len() as f64),
             LogicalPlan::EmptyRelation(_) => Some(1.0),
             _ => node.inputs.iter().map(|input| input.rows).sum(),

@@ -45,6 +45,8 @@ pub(crate) enum RowsFor {
     ClusteredKeys { spacing: u64 },
     /// Some hundreds.
     Widths,
+    /// Some thousands, as a row may hold a long list.
+    Lists,
 }
 
 #[derive(Debug, Clone)]
@@ -96,6 +98,7 @@ impl RowsFor {
         let table_rows = table.rows().unwrap_or(0.0) as u64;
         let (whole_rows, count, rows) = match (self, table.source.granule()) {
             (Self::Widths, _) => (1024, 8, 64),
+            (Self::Lists, _) => (4096, 16, 128),
             (Self::Filters, Granule::Row) => (100_000, 512, 64),
             (Self::Keys { whole_rows }, Granule::Row) => (whole_rows, 512, 256),
             // A page is decompressed whole, so fewer and longer blocks are the cheaper way there.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::display::{PlanType, StringifiedPlan, ToStringifiedPlan};
 use datafusion::common::{Result, TableReference};
+use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::{ExplainFormat, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::ExecutionPlan;
@@ -28,6 +29,17 @@ pub(super) fn tidy_explanation(
         StringifiedPlan::new(shown.plan_type.clone(), redact(text))
     };
     Ok(Arc::new(ExplainExec::new(exec.schema(), exec.stringified_plans().iter().map(tidy).collect(), exec.verbose())))
+}
+
+/// Whether `plan` is an `EXPLAIN` that shows an error where the physical plan should be.
+pub(super) fn explains_a_refusal(plan: &dyn ExecutionPlan, statement: &LogicalPlan, config: &ConfigOptions) -> bool {
+    let (Some(exec), LogicalPlan::Explain(explain)) = (plan.downcast_ref::<ExplainExec>(), statement) else {
+        return false;
+    };
+    let is_physical = |shown: &StringifiedPlan| shown.plan_type == PlanType::FinalPhysicalPlan;
+    explain.explain_format == ExplainFormat::Indent
+        && !config.explain.logical_plan_only
+        && !exec.stringified_plans().iter().any(is_physical)
 }
 
 /// A table that is given by its URL is named after it, and so is every column computed from it.

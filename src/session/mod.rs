@@ -3,6 +3,7 @@
 mod builder;
 mod context;
 mod explain;
+mod insert_once;
 mod planner;
 mod reset;
 

@@ -6,14 +6,18 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
-use datafusion::common::Result;
-use datafusion::datasource::source_as_provider;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::{ExplainFormat, LogicalPlan, WriteOp};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use log::Level;
 
-use super::explain::tidy_explanation;
+use super::explain::{explains_a_refusal, tidy_explanation};
+use super::insert_once::InsertOnce;
+use crate::choices::Choices;
 use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
 use crate::join_order::{Estimates, has_joins_to_order, reorder, without_estimates};
 use crate::options::{NdvOptions, mispairs_partitions};
@@ -46,23 +50,53 @@ impl NdvPlanner {
             .then(|| with_changed_config(session, |config| config.execution.target_partitions = 1));
         let session = one_thread.iter().flatten().next().map_or(session, |state| state);
         let options = NdvOptions::of(session.config_options());
-        let query = query.clone();
+        let pinned = query.clone();
         #[cfg(feature = "delta")]
-        let query = crate::source::delta::pin_versions(query).await?;
-        let query = plan_aggregates(lower_table_samples(query)?, session, &options).await?;
-        // Statistics change a query's speed and never its result, so no fault of theirs may fail it.
-        let informed = with_statistics(&query, estimates, session).await.unwrap_or_else(|error| {
-            log::warn!("planning without statistics: {}", redact(&error.message()));
-            None
-        });
-        let Some(informed) = informed else { return self.plan_query(statement, query, session).await };
+        let pinned = crate::source::delta::pin_versions(pinned).await?;
+        let written = plan_aggregates(lower_table_samples(pinned)?, session, &options).await?;
+        // Only DataFusion's own kind of session can tell the physical rules that a plan was changed.
+        let informed = match session.as_any().is::<SessionState>() {
+            true => with_statistics(&written, estimates, session).await.unwrap_or_else(report_fault),
+            false => None,
+        };
+        let is_changed = informed.is_some() || written != *query;
+        let marked = is_changed.then(|| with_changed_config(session, Choices::mark_plan_changed)).flatten();
+        let session = marked.as_ref().map_or(session, |state| state);
+        match informed {
+            Some(informed) => self.plan_either(statement, informed, written, session).await,
+            None => self.plan_query(statement, written, session).await,
+        }
+    }
+
+    /// Plans `informed`, or `written` if DataFusion refuses that. Whatever may act while it is planned is planned once.
+    async fn plan_either(
+        &self,
+        statement: &LogicalPlan,
+        mut informed: LogicalPlan,
+        mut written: LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let source = match &informed {
+            LogicalPlan::Dml(write) => write.input.as_ref(),
+            LogicalPlan::Copy(copy) => copy.input.as_ref(),
+            query => query,
+        };
+        if any_node(source, may_act_while_planned)? {
+            return self.plan_query(statement, informed, session).await;
+        }
+        // A host's planner may know the target of a write by its type, and do anything with it.
+        if self.host.is_some() && may_act_while_planned(&informed) {
+            let is_refused = self.plan_query(source, source.clone(), session).await.is_err();
+            let plan = self.plan_query(statement, if is_refused { written } else { informed }, session).await?;
+            return Ok(if is_refused { report_refusal(plan) } else { plan });
+        }
+        if let (LogicalPlan::Dml(first), LogicalPlan::Dml(second)) = (&mut informed, &mut written) {
+            first.target = provider_as_source(Arc::new(InsertOnce::new(source_as_provider(&first.target)?)));
+            second.target = Arc::clone(&first.target);
+        }
         match self.plan_query(statement, informed, session).await {
-            Err(_) if !any_node(&query, may_act_while_planned)? => {
-                let written = self.plan_query(statement, query, session).await?;
-                log::warn!("planning without statistics: DataFusion refused the plan that they led to");
-                Ok(written)
-            }
-            outcome => outcome,
+            Ok(plan) if !explains_a_refusal(plan.as_ref(), statement, session.config_options()) => Ok(plan),
+            _ => self.plan_query(statement, written, session).await.map(report_refusal),
         }
     }
 
@@ -99,6 +133,18 @@ impl QueryPlanner for NdvPlanner {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         self.plan_statement(statement, session).await.map_err(redact_error)
     }
+}
+
+/// Statistics change a query's speed and never its result, so no fault of theirs may fail it.
+fn report_fault(error: DataFusionError) -> Option<LogicalPlan> {
+    let level = if matches!(error, DataFusionError::NotImplemented(_)) { Level::Debug } else { Level::Warn };
+    log::log!(level, "planning without statistics: {}", redact(&error.message()));
+    None
+}
+
+fn report_refusal(written: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
+    log::warn!("planning without statistics: DataFusion refused the plan that they led to");
+    written
 }
 
 /// A memory table is updated while its `UPDATE` is planned, and a host's nodes and writes may do as much.

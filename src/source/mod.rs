@@ -30,6 +30,7 @@ use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::{BoxStream, iter};
 use futures::{StreamExt, TryStreamExt};
 
@@ -37,6 +38,14 @@ use evidence::{Evidence, Part};
 pub(crate) use store::RangeFallback;
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// Whether `plan` is a table format's scan that only dresses the rows of the Parquet scan beneath it.
+pub(crate) fn is_table_format_scan(_plan: &dyn ExecutionPlan) -> bool {
+    #[cfg(feature = "delta")]
+    return delta::live_files(_plan).is_some();
+    #[cfg(not(feature = "delta"))]
+    false
+}
 
 /// The length of a table that can be read at any position.
 #[derive(Debug, Clone, Copy)]

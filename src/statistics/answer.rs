@@ -14,6 +14,7 @@ use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use rand::seq::SliceRandom;
 
+use super::lists::{ListSizes, Lists, measure};
 use super::probe::Probe;
 use super::question::{Answer, Having, KeyRows, Question, SampledValues, numbered};
 use crate::profile::{KeyFrequencies, joint_keys};
@@ -179,6 +180,7 @@ impl Probe<'_> {
                 };
                 self.share_of_groups(having, rows).await.ok().map(Answer::Share)
             }
+            Question::Lists(lists) => self.list_sizes(lists).await?.map(Arc::new).map(Answer::Lists),
         };
         Ok(answer.unwrap_or(Answer::Unknown))
     }
@@ -201,6 +203,18 @@ impl Probe<'_> {
             return Ok(Some(second));
         }
         Ok(Some(first))
+    }
+
+    async fn list_sizes(&self, lists: &Lists) -> Result<Option<ListSizes>> {
+        // Few rows are read, and a selective filter may leave none of them.
+        for filters in [&lists.filters[..], &[]] {
+            let passing = self.passing_for(RowsFor::Lists, filters, &lists.exprs, &[]).await?;
+            let Some(Passing { rows, exprs }) = passing.filter(|passing| passing.rows.len() > 0) else { continue };
+            let (table_rows, nulls) = (self.table.rows().unwrap_or(0.0), lists.nulls);
+            let estimator = self.context.options.estimator()?;
+            return Ok(off_runtime(move || measure(&rows, table_rows, &exprs, nulls, &estimator)).await.ok());
+        }
+        Ok(None)
     }
 
     /// The rows also hold the columns of `others`. `None` if an expression fails.

@@ -16,6 +16,8 @@ use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
+use crate::choices::{Choice, Choices, random_rows};
+
 /// A table's rows, and its NDVs by column name.
 #[derive(Debug, Clone)]
 pub(super) struct Published {
@@ -24,6 +26,16 @@ pub(super) struct Published {
 }
 
 impl Published {
+    /// What the scan reports, if anything. That is itself, unless the choices are random.
+    pub fn chosen(mut self, choices: &Choices) -> Option<Self> {
+        // A hash map has no fixed order to draw in.
+        if let Some((rows, ndv)) = choices.draw(|random| (random_rows(random), random_rows(random))) {
+            self.rows = rows as usize;
+            self.ndvs.values_mut().for_each(|own| *own = ndv as usize);
+        }
+        choices.decide(Choice::PublishedStatistics, true).then_some(self)
+    }
+
     /// Fills in what `statistics` does not know exactly. NDVs are always `Inexact`: DataFusion
     /// would take an exact one as the answer to `COUNT(DISTINCT)`.
     pub fn apply(&self, mut statistics: Statistics, schema: &Schema) -> Statistics {
@@ -60,6 +72,8 @@ enum Estimated {
     Scan(Published),
     /// In place of anything that the input says.
     Size(Size),
+    /// What stock DataFusion says of the input, in place of the estimates within it.
+    Stock(Arc<Statistics>),
     /// The rows of each join beneath, inputs first, on their way to `EXPLAIN`.
     Joins(Vec<Option<Size>>),
 }
@@ -83,6 +97,15 @@ impl EstimatedExec {
 
     pub fn with_size(input: Arc<dyn ExecutionPlan>, size: Size) -> Arc<dyn ExecutionPlan> {
         Arc::new(Self::new(input, Estimated::Size(size)))
+    }
+
+    pub fn as_stock(input: Arc<dyn ExecutionPlan>, statistics: Arc<Statistics>) -> Arc<dyn ExecutionPlan> {
+        Arc::new(Self::new(input, Estimated::Stock(statistics)))
+    }
+
+    /// Whether it states all of its input's statistics, and is removed once the build sides are chosen.
+    pub fn is_for_join_selection(&self) -> bool {
+        matches!(self.estimated, Estimated::Size(_) | Estimated::Stock(_))
     }
 
     pub fn with_joins(input: Arc<dyn ExecutionPlan>, joins: Vec<Option<Size>>) -> Arc<dyn ExecutionPlan> {
@@ -112,6 +135,7 @@ impl DisplayAs for EstimatedExec {
         match &self.estimated {
             Estimated::Scan(published) => write!(f, "table_rows={}", published.rows),
             Estimated::Size(size) => write!(f, "estimated_rows={}", size.rows),
+            Estimated::Stock(statistics) => write!(f, "stock_rows={}", statistics.num_rows),
             Estimated::Joins(joins) => write!(f, "joins={}", joins.len()),
         }
     }
@@ -156,7 +180,7 @@ impl ExecutionPlan for EstimatedExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        vec![if self.size().is_some() { ChildStats::Skip } else { ChildStats::At(partition) }]
+        vec![if self.is_for_join_selection() { ChildStats::Skip } else { ChildStats::At(partition) }]
     }
 
     fn statistics_from_inputs(
@@ -167,6 +191,7 @@ impl ExecutionPlan for EstimatedExec {
         Ok(match (&self.estimated, arguments.partition()) {
             (Estimated::Scan(published), None) => Arc::new(published.apply(inputs[0].as_ref().clone(), &self.schema())),
             (Estimated::Scan(_) | Estimated::Joins(_), _) => Arc::clone(&inputs[0]),
+            (Estimated::Stock(statistics), _) => Arc::clone(statistics),
             (Estimated::Size(size), _) => Arc::new(
                 Statistics::new_unknown(&self.schema())
                     .with_num_rows(Precision::Inexact(size.rows as usize))

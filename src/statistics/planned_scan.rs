@@ -5,6 +5,7 @@
 //! files that it would see without statistics, and nothing is listed for their sake.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -13,6 +14,7 @@ use datafusion::common::{Constraints, Result};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::physical_plan::FileScanConfigBuilder;
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -20,6 +22,7 @@ use parking_lot::Mutex;
 
 use super::estimated_exec::EstimatedExec;
 use super::scan::ScanStatistics;
+use crate::choices::Choices;
 use crate::source::open::files_of;
 
 #[derive(Debug)]
@@ -49,15 +52,25 @@ pub(super) struct ScanWithStatistics {
     inner: Arc<dyn TableProvider>,
     statistics: Arc<ScanStatistics>,
     listed: Mutex<Option<ListedScan>>,
+    is_withheld: AtomicBool,
 }
 
 impl ScanWithStatistics {
     pub fn new(inner: Arc<dyn TableProvider>, statistics: Arc<ScanStatistics>, listed: Option<ListedScan>) -> Self {
-        Self { inner, statistics, listed: Mutex::new(listed) }
+        Self { inner, statistics, listed: Mutex::new(listed), is_withheld: false.into() }
     }
 
     pub fn statistics(&self) -> &ScanStatistics {
         &self.statistics
+    }
+}
+
+/// Leaves `scan` with the statistics that its provider gives it.
+pub(crate) fn withhold_statistics(scan: &TableScan) {
+    if let Some(scan) =
+        source_as_provider(&scan.source).ok().as_ref().and_then(|own| own.downcast_ref::<ScanWithStatistics>())
+    {
+        scan.is_withheld.store(true, Relaxed);
     }
 }
 
@@ -100,7 +113,10 @@ impl TableProvider for ScanWithStatistics {
             Some(listed) => listed.plan,
             None => self.inner.scan_with_args(session, arguments).await?.into_inner(),
         };
-        let Some(published) = self.statistics.published() else { return Ok(plan.into()) };
+        let published = self.statistics.published().filter(|_| !self.is_withheld.load(Relaxed));
+        let Some(published) = published.and_then(|all| all.chosen(&Choices::of(session.config_options()))) else {
+            return Ok(plan.into());
+        };
         let scan: Arc<dyn ExecutionPlan> = match files_of(plan.as_ref()).filter(|_| self.inner.is::<ListingTable>()) {
             Some(files) => {
                 let statistics = published.apply(files.statistics(), files.file_source.table_schema().table_schema());

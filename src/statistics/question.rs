@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::logical_expr::Expr;
 
+use super::lists::{ListSizes, Lists};
 use crate::profile::KeyFrequencies;
 
 /// Expressions name the table's bare columns.
@@ -27,6 +28,7 @@ pub(super) enum Question {
         keys: Vec<Vec<Expr>>,
     },
     Having(Having),
+    Lists(Lists),
 }
 
 /// The share of groups that pass a condition.
@@ -66,6 +68,7 @@ pub(super) enum Answer {
     Values(Arc<SampledValues>),
     KeyRows(Arc<KeyRows>),
     Share(f64),
+    Lists(Arc<ListSizes>),
     /// The sample cannot tell, or an expression fails on it.
     Unknown,
 }
@@ -76,7 +79,7 @@ impl Answer {
             Self::Frequencies(frequencies) => frequencies.allocated_bytes(),
             Self::Values(values) => values.rows.get_array_memory_size() + 8 * values.hashes.len(),
             Self::KeyRows(rows) => rows.keys.iter().map(|key| size_of_val(&key[..])).sum(),
-            Self::Share(_) | Self::Unknown => 0,
+            Self::Share(_) | Self::Lists(_) | Self::Unknown => 0,
         }
     }
 }

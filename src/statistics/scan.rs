@@ -14,6 +14,7 @@ use super::analyze::{entries, names, request};
 use super::catalog::{CachedProbes, Catalog, StatisticsSession};
 use super::entry::Entry;
 use super::estimated_exec::Published;
+use super::lists::{ListSizes, Lists};
 use super::probe::{Probe, UNKNOWN_SELECTIVITY};
 use super::question::{Answer, Having, KeyRows, Question, SampledValues};
 use super::row_samples::RowSamples;
@@ -275,6 +276,10 @@ impl ScanStatistics {
 
     pub fn share_of_groups(&self, having: Having) -> Option<f64> {
         if let Answer::Share(share) = self.ask(Question::Having(having)) { Some(share) } else { None }
+    }
+
+    pub fn list_sizes(&self, lists: Lists) -> Option<Arc<ListSizes>> {
+        if let Answer::Lists(sizes) = self.ask(Question::Lists(lists)) { Some(sizes) } else { None }
     }
 
     /// The error names the table and not the cause, which may quote a row that the query never reads.

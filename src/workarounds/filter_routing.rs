@@ -40,111 +40,130 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
 
+use super::safe_filters::is_plain_key;
 use crate::join_order::physical_may_fail;
-use crate::options::NdvOptions;
 
 type Expression = Arc<dyn PhysicalExpr>;
 
-pub(super) fn misroutes_filters(node: &dyn ExecutionPlan) -> bool {
-    // A semi join hands a filter on its key to whichever column of its other side has that name.
-    let is_semi_join = |join: &HashJoinExec| matches!(join.join_type(), JoinType::LeftSemi | JoinType::RightSemi);
-    repeats_a_name(&node.schema())
-        || node.children().iter().any(|child| repeats_a_name(&child.schema()))
-        || node.downcast_ref().is_some_and(is_semi_join)
-        || !fallible_columns(node).is_empty()
+/// What a node does with filters, beside routing them by position.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Routing {
+    /// It neither takes nor passes on any filter from above.
+    pub stops_filters: bool,
+    /// It sends no filter of its own.
+    pub withholds_own_filter: bool,
+    /// A filter on a computed column stops unless what is computed [`is_plain_key`].
+    pub needs_plain_keys: bool,
+    /// It is an inner join, and a filter on its keys goes to both sides.
+    pub crosses_equal_keys: bool,
 }
 
-pub(super) fn misroutes_dynamic_filters(node: &dyn ExecutionPlan) -> bool {
-    misroutes_filters(node) || has_equal_keys(node)
-}
+impl Routing {
+    /// Whether `node`, left to itself, might send some filter elsewhere.
+    pub fn differs_from_stock(self, node: &dyn ExecutionPlan) -> bool {
+        // A semi join hands a filter on its key to whichever column of its other side has that name,
+        // and an aggregate to the input that has a group's name.
+        let is_semi_join = |join: &HashJoinExec| matches!(join.join_type(), JoinType::LeftSemi | JoinType::RightSemi);
+        self.stops_filters
+            || self.withholds_own_filter
+            || self.crosses_equal_keys
+            || repeats_a_name(&node.schema())
+            || node.children().iter().any(|child| repeats_a_name(&child.schema()))
+            || node.downcast_ref().is_some_and(is_semi_join)
+            || (self.needs_plain_keys && node.is::<AggregateExec>())
+            || !self.opaque_columns(node).is_empty()
+    }
 
-/// Whether each key of the rows that `node` returns is the same on its two sides.
-fn has_equal_keys(node: &dyn ExecutionPlan) -> bool {
-    node.downcast_ref::<HashJoinExec>()
-        .is_some_and(|join| *join.join_type() == JoinType::Inner && join.fetch().is_none())
+    /// The columns that `node` computes in a way that no filter may repeat beneath it.
+    fn opaque_columns(self, node: &dyn ExecutionPlan) -> Vec<usize> {
+        let of_scan = || {
+            let files = node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref::<FileScanConfig>()?;
+            let source = &files.file_source;
+            Some((source.projection()?.as_ref(), Arc::clone(source.table_schema().table_schema())))
+        };
+        let computed = node.downcast_ref::<ProjectionExec>().map(|node| (node.expr(), node.input().schema()));
+        let Some((columns, input)) = computed.or_else(of_scan) else { return Vec::new() };
+        let is_opaque = |expr: &Expression| match self.needs_plain_keys {
+            true => !expr.is::<Column>() && !is_plain_key(expr, &input),
+            false => physical_may_fail(expr, &input),
+        };
+        (0..columns.len()).filter(|&index| is_opaque(&columns[index].expr)).collect()
+    }
+
+    fn stops(self, filter: &Expression, opaque_columns: &[usize]) -> bool {
+        let reads_one = || collect_columns(filter).iter().any(|column| opaque_columns.contains(&column.index()));
+        self.stops_filters || (!opaque_columns.is_empty() && reads_one())
+    }
+
+    /// `node`'s own decision on which filters go to which child, with their columns put right.
+    pub fn route(
+        self,
+        node: &dyn ExecutionPlan,
+        phase: FilterPushdownPhase,
+        filters: &[Expression],
+        config: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        let filters = filters.iter().map(|filter| named_as_in(filter, &node.schema())).collect::<Result<Vec<_>>>()?;
+        let decided = node.gather_filters_for_pushdown(phase, filters.clone(), config)?;
+        let opaque = self.opaque_columns(node);
+        let mut description = FilterDescription::new();
+        for (child, (verdicts, own)) in decided.parent_filters().into_iter().zip(decided.self_filters()).enumerate() {
+            // A description can only be made by that same look-up by name, so it is given unique names.
+            let unique = with_unique_names(&node.children()[child].schema());
+            let mut routed = Vec::new();
+            for (filter, verdict) in filters.iter().zip(verdicts) {
+                let is_allowed = matches!(verdict.discriminant, PushedDown::Yes)
+                    || (self.crosses_equal_keys && holds_for_equal_keys(filter, &node.schema()));
+                let passes = is_allowed && !self.stops(filter, &opaque);
+                let below = if passes { substitute(filter, |index| source(node, child, index))? } else { None };
+                routed.push(match below {
+                    Some(below) => named_as_in(&below, &unique)?,
+                    // No input has this column, which makes the filter unsupported.
+                    None => Arc::new(Column::new("", usize::MAX)),
+                });
+            }
+            let input: Arc<dyn ExecutionPlan> = Arc::new(EmptyExec::new(Arc::new(unique)));
+            let own = if self.withholds_own_filter { Vec::new() } else { own };
+            description =
+                description.with_child(ChildFilterDescription::from_child(&routed, &input)?.with_self_filters(own));
+        }
+        Ok(description)
+    }
+
+    /// Lets `node` take the filters that came down to it, and puts it back in the plan.
+    pub fn absorb(
+        self,
+        node: &Arc<dyn ExecutionPlan>,
+        phase: FilterPushdownPhase,
+        mut result: ChildPushdownResult,
+        config: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let opaque = self.opaque_columns(node.as_ref());
+        let is_offered: Vec<_> =
+            result.parent_filters.iter().map(|parent| !self.stops(&parent.filter, &opaque)).collect();
+        result.parent_filters.retain(|parent| !self.stops(&parent.filter, &opaque));
+        for parent in &mut result.parent_filters {
+            parent.filter = named_as_in(&parent.filter, &node.schema())?;
+        }
+        let taken = node.handle_child_pushdown_result(phase, result, config)?;
+        let mut verdicts = taken.filters.into_iter();
+        let verdict = |is_offered: bool| is_offered.then(|| verdicts.next()).flatten().unwrap_or(PushedDown::No);
+        Ok(FilterPushdownPropagation {
+            filters: is_offered.into_iter().map(verdict).collect(),
+            updated_node: Some(taken.updated_node.unwrap_or_else(|| Arc::clone(node))),
+        })
+    }
 }
 
 /// Whether `filter` treats all values alike that a join finds equal, and can fail on none.
 fn holds_for_equal_keys(filter: &Expression, schema: &Schema) -> bool {
-    let is_plain_key = |key: &&Expression| {
-        key.is::<Column>() && key.data_type(schema).is_ok_and(|key| !key.is_floating() && !key.is_nested())
-    };
-    filter.is::<DynamicFilterPhysicalExpr>() && filter.children().iter().all(is_plain_key)
+    filter.is::<DynamicFilterPhysicalExpr>()
+        && filter.children().into_iter().all(|key| key.is::<Column>() && is_plain_key(key, schema))
 }
 
 fn repeats_a_name(schema: &Schema) -> bool {
     let mut names = HashSet::new();
     !schema.fields().iter().all(|field| names.insert(field.name()))
-}
-
-/// The columns that `node` computes in a way that can fail.
-fn fallible_columns(node: &dyn ExecutionPlan) -> Vec<usize> {
-    let of_scan = || {
-        let files = node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref::<FileScanConfig>()?;
-        Some((files.file_source.projection()?.as_ref(), Arc::clone(files.file_source.table_schema().table_schema())))
-    };
-    let computed = node.downcast_ref::<ProjectionExec>().map(|node| (node.expr(), node.input().schema()));
-    let Some((columns, input)) = computed.or_else(of_scan) else { return Vec::new() };
-    (0..columns.len()).filter(|&index| physical_may_fail(&columns[index].expr, &input)).collect()
-}
-
-fn reads_any(filter: &Expression, columns: &[usize]) -> bool {
-    !columns.is_empty() && collect_columns(filter).iter().any(|column| columns.contains(&column.index()))
-}
-
-/// `node`'s own decision on which filters go to which child, with their columns put right.
-pub(super) fn route(
-    node: &dyn ExecutionPlan,
-    phase: FilterPushdownPhase,
-    filters: &[Expression],
-    config: &ConfigOptions,
-) -> Result<FilterDescription> {
-    let filters = filters.iter().map(|filter| named_as_in(filter, &node.schema())).collect::<Result<Vec<_>>>()?;
-    let decided = node.gather_filters_for_pushdown(phase, filters.clone(), config)?;
-    let (fallible, mut description) = (fallible_columns(node), FilterDescription::new());
-    let crosses_sides =
-        has_equal_keys(node) && config.extensions.get::<NdvOptions>().is_some_and(|ndv| ndv.join_reordering);
-    for (child, (verdicts, own)) in decided.parent_filters().into_iter().zip(decided.self_filters()).enumerate() {
-        // A description can only be made by that same look-up by name, so it is given unique names.
-        let unique = with_unique_names(&node.children()[child].schema());
-        let mut routed = Vec::new();
-        for (filter, verdict) in filters.iter().zip(verdicts) {
-            let passes = (matches!(verdict.discriminant, PushedDown::Yes) && !reads_any(filter, &fallible))
-                || (crosses_sides && holds_for_equal_keys(filter, &node.schema()));
-            let below = if passes { substitute(filter, |index| source(node, child, index))? } else { None };
-            routed.push(match below {
-                Some(below) => named_as_in(&below, &unique)?,
-                // No input has this column, which makes the filter unsupported.
-                None => Arc::new(Column::new("", usize::MAX)),
-            });
-        }
-        let input: Arc<dyn ExecutionPlan> = Arc::new(EmptyExec::new(Arc::new(unique)));
-        description =
-            description.with_child(ChildFilterDescription::from_child(&routed, &input)?.with_self_filters(own));
-    }
-    Ok(description)
-}
-
-/// Lets `node` take the filters that came down to it, and puts it back in the plan.
-pub(super) fn absorb(
-    node: &Arc<dyn ExecutionPlan>,
-    phase: FilterPushdownPhase,
-    mut result: ChildPushdownResult,
-    config: &ConfigOptions,
-) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-    let fallible = fallible_columns(node.as_ref());
-    let is_offered: Vec<_> = result.parent_filters.iter().map(|parent| !reads_any(&parent.filter, &fallible)).collect();
-    result.parent_filters.retain(|parent| !reads_any(&parent.filter, &fallible));
-    for parent in &mut result.parent_filters {
-        parent.filter = named_as_in(&parent.filter, &node.schema())?;
-    }
-    let taken = node.handle_child_pushdown_result(phase, result, config)?;
-    let mut verdicts = taken.filters.into_iter();
-    let verdict = |is_offered: bool| is_offered.then(|| verdicts.next()).flatten().unwrap_or(PushedDown::No);
-    Ok(FilterPushdownPropagation {
-        filters: is_offered.into_iter().map(verdict).collect(),
-        updated_node: Some(taken.updated_node.unwrap_or_else(|| Arc::clone(node))),
-    })
 }
 
 /// What `node`'s column number `index` is in terms of its input number `child`.

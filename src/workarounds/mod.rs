@@ -1,10 +1,23 @@
-//! Steering two of DataFusion 55's physical rules around plans that they get wrong.
+//! Keeping DataFusion 55's physical rules to what is known to be safe.
 //!
-//! Another join order, or another build side, can turn a query that works into one of those plans.
-//! While such a rule runs, the nodes at risk are replaced by a [`StandIn`] that does the right thing.
+//! Another join order, build side or row count leads those rules to plans that the written query
+//! never gets, and they are wrong on some. So in a statement whose plan we changed, the steps that
+//! only save work are allowed where a short argument shows them to be safe, and left out elsewhere:
+//!
+//! | Rule | Allowed | See |
+//! |---|---|---|
+//! | `aggregate_statistics` | Where the input's rows are known exactly | [`Role::Inexact`] |
+//! | `FilterPushdown` | From listed nodes, through listed nodes | [`safe_filters`], [`filter_routing`] |
+//! | `EnsureRequirements` | On the orders that a join really keeps | [`join_orderings`] |
+//! | `ProjectionPushdown` | Into all but two kinds of join | [`mishandles_projections`] |
+//!
+//! While such a rule runs, the nodes that it must treat differently are replaced by a [`StandIn`].
 
 mod filter_routing;
+mod join_orderings;
+mod safe_filters;
 mod stand_in;
+mod trusted_order;
 
 use std::sync::Arc;
 
@@ -14,22 +27,40 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::expressions::CaseExpr;
 use datafusion::physical_optimizer::{ConfigOnlyContext, PhysicalOptimizerContext, PhysicalOptimizerRule};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::filter_pushdown::FilterPushdownPhase;
 use datafusion::physical_plan::joins::{NestedLoopJoinExec, SortMergeJoinExec};
 
-use stand_in::StandIn;
+use filter_routing::Routing;
+use stand_in::{Role, StandIn};
+#[cfg(feature = "ballista")]
+pub(crate) use trusted_order::TrustedOrderExec;
+
+use crate::choices::Choices;
+use crate::join_order::is_join;
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
-/// `rule`, with its workaround if it needs one.
+#[derive(Debug, Clone, Copy)]
+enum Guard {
+    Statistics,
+    Filters(FilterPushdownPhase),
+    Orderings,
+    Projections,
+}
+
+/// `rule`, with its guard if it needs one.
 pub(crate) fn guarded(rule: Rule) -> Rule {
-    let is_at_risk = match rule.name() {
-        "FilterPushdown" => filter_routing::misroutes_filters,
-        "FilterPushdown(Post)" => filter_routing::misroutes_dynamic_filters,
-        "ProjectionPushdown" => mishandles_projections,
+    let guard = match rule.name() {
+        "aggregate_statistics" => Guard::Statistics,
+        "FilterPushdown" => Guard::Filters(FilterPushdownPhase::Pre),
+        "FilterPushdown(Post)" => Guard::Filters(FilterPushdownPhase::Post),
+        "EnsureRequirements" => Guard::Orderings,
+        "ProjectionPushdown" => Guard::Projections,
         _ => return rule,
     };
-    Arc::new(Guarded { rule, is_at_risk })
+    Arc::new(Guarded { rule, guard })
 }
 
 fn mishandles_projections(node: &dyn ExecutionPlan) -> bool {
@@ -44,10 +75,27 @@ fn mishandles_projections(node: &dyn ExecutionPlan) -> bool {
     filter.is_some_and(|filter| filter.expression().is::<CaseExpr>())
 }
 
+/// `plan`, with a stand-in for each node that `is_at_risk`.
+fn with_stand_ins(plan: Plan, role: Role, is_at_risk: impl Fn(&dyn ExecutionPlan) -> bool) -> Result<Plan> {
+    let replace = |node: Plan| match is_at_risk(node.as_ref()) {
+        true => Ok(Transformed::yes(Arc::new(StandIn { node, role }) as Plan)),
+        false => Ok(Transformed::no(node)),
+    };
+    plan.transform_up(replace).data()
+}
+
+fn without_stand_ins(plan: Plan) -> Result<Plan> {
+    let restore = |node: Plan| match node.downcast_ref::<StandIn>() {
+        Some(stand_in) => Ok(Transformed::yes(Arc::clone(&stand_in.node))),
+        None => Ok(Transformed::no(node)),
+    };
+    plan.transform_up(restore).data()
+}
+
 #[derive(Debug)]
 struct Guarded {
     rule: Rule,
-    is_at_risk: fn(&dyn ExecutionPlan) -> bool,
+    guard: Guard,
 }
 
 impl PhysicalOptimizerRule for Guarded {
@@ -56,19 +104,25 @@ impl PhysicalOptimizerRule for Guarded {
     }
 
     fn optimize_with_context(&self, plan: Plan, context: &dyn PhysicalOptimizerContext) -> Result<Plan> {
-        let replaced = plan.transform_up(|node| match (self.is_at_risk)(node.as_ref()) {
-            true => Ok(Transformed::yes(Arc::new(StandIn(node)) as Plan)),
-            false => Ok(Transformed::no(node)),
-        })?;
-        let optimized = self.rule.optimize_with_context(replaced.data, context)?;
-        if !replaced.transformed {
-            return Ok(optimized);
-        }
-        let restore = |node: Plan| match node.downcast_ref::<StandIn>() {
-            Some(stand_in) => Ok(Transformed::yes(Arc::clone(&stand_in.0))),
-            None => Ok(Transformed::no(node)),
+        let config = context.config_options();
+        let choices = Choices::of(config);
+        let apply = |plan: Plan| self.rule.optimize_with_context(plan, context);
+        // Without a join, statistics change nothing that the rules for filters and orders look at.
+        let has_changed_joins = choices.is_plan_changed && plan.exists(|node| Ok(is_join(node.as_ref())))?;
+        let replaced = match self.guard {
+            Guard::Statistics if choices.is_plan_changed => {
+                with_stand_ins(plan, Role::Inexact, |node| node.is::<FilterExec>() || is_join(node))?
+            }
+            Guard::Orderings if has_changed_joins => return join_orderings::with_true_orders(plan, &choices, apply),
+            Guard::Statistics | Guard::Orderings => return apply(plan),
+            Guard::Filters(phase) if has_changed_joins => safe_filters::with_stand_ins(plan, phase, config)?,
+            Guard::Filters(_) => {
+                let routing = Routing::default();
+                with_stand_ins(plan, Role::Routes(routing), |node| routing.differs_from_stock(node))?
+            }
+            Guard::Projections => with_stand_ins(plan, Role::Opaque, mishandles_projections)?,
         };
-        optimized.transform_up(restore).data()
+        without_stand_ins(apply(replaced)?)
     }
 
     fn name(&self) -> &str {

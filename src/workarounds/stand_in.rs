@@ -15,48 +15,68 @@ use datafusion::physical_plan::filter_pushdown::{
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
-use super::filter_routing;
+use super::filter_routing::Routing;
 
-/// It has the node's children and properties. It takes no projection, and routes filters by position.
+/// It has the node's children and properties, and takes no projection.
 #[derive(Debug)]
-pub(super) struct StandIn(pub Arc<dyn ExecutionPlan>);
+pub(super) struct StandIn {
+    pub node: Arc<dyn ExecutionPlan>,
+    pub role: Role,
+}
+
+/// What else a stand-in does differently.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Role {
+    Opaque,
+    /// Where its rows are estimated, so are its columns' statistics. Given any row count, a filter calls
+    /// a column that equals a literal exactly 1 distinct, and a join passes on what its inputs know
+    /// exactly, though no row may be left. An aggregate would be answered from that.
+    Inexact,
+    Routes(Routing),
+}
+
+impl StandIn {
+    fn routing(&self) -> Routing {
+        if let Role::Routes(routing) = self.role { routing } else { Routing::default() }
+    }
+}
 
 impl DisplayAs for StandIn {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt_as(format, f)
+        self.node.fmt_as(format, f)
     }
 }
 
 impl ExecutionPlan for StandIn {
     fn name(&self) -> &str {
-        self.0.name()
+        self.node.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
-        self.0.properties()
+        self.node.properties()
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.0.children()
+        self.node.children()
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self(replace_children_if_necessary(Arc::clone(&self.0), children)?)))
+        Ok(Arc::new(Self { node: replace_children_if_necessary(Arc::clone(&self.node), children)?, role: self.role }))
     }
 
     fn apply_expressions(
         &self,
         visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.0.apply_expressions(visit)
+        self.node.apply_expressions(visit)
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.0.execute(partition, context)
+        self.node.execute(partition, context)
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        self.0.child_stats_requests(partition)
+        self.node.child_stats_requests(partition)
     }
 
     fn statistics_from_inputs(
@@ -64,7 +84,13 @@ impl ExecutionPlan for StandIn {
         inputs: &[Arc<Statistics>],
         arguments: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        self.0.statistics_from_inputs(inputs, arguments)
+        let statistics = self.node.statistics_from_inputs(inputs, arguments)?;
+        Ok(match self.role {
+            Role::Inexact if statistics.num_rows.is_exact() != Some(true) => {
+                Arc::new(Arc::unwrap_or_clone(statistics).to_inexact())
+            }
+            _ => statistics,
+        })
     }
 
     fn gather_filters_for_pushdown(
@@ -73,7 +99,7 @@ impl ExecutionPlan for StandIn {
         filters: Vec<Arc<dyn PhysicalExpr>>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        filter_routing::route(self.0.as_ref(), phase, &filters, config)
+        self.routing().route(self.node.as_ref(), phase, &filters, config)
     }
 
     fn handle_child_pushdown_result(
@@ -82,6 +108,6 @@ impl ExecutionPlan for StandIn {
         result: ChildPushdownResult,
         config: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        filter_routing::absorb(&self.0, phase, result, config)
+        self.routing().absorb(&self.node, phase, result, config)
     }
 }

@@ -148,7 +148,7 @@ async fn a_semi_join_moves_to_where_it_costs_least() {
 }
 
 /// The estimated and the real rows of the topmost join.
-async fn estimated_and_real(context: &SessionContext, from: &str) -> (f64, f64) {
+pub async fn estimated_and_real(context: &SessionContext, from: &str) -> (f64, f64) {
     let plan = run(context, &format!("EXPLAIN SELECT 1 FROM {from}")).await;
     let digits = plan.split("estimated_rows=").nth(1).unwrap().split(|letter: char| !letter.is_ascii_digit()).next();
     (digits.unwrap().parse().unwrap(), run(context, &format!("SELECT count(*) FROM {from}")).await.parse().unwrap())

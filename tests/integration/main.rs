@@ -2,6 +2,7 @@
 //! linking DataFusion is slow.
 
 mod aggregate;
+mod bounded_planning;
 mod catalog;
 #[cfg(feature = "cli")]
 mod command;
@@ -10,6 +11,7 @@ mod delta;
 #[cfg(all(feature = "cli", feature = "ballista"))]
 mod distributed;
 mod embedding;
+mod estimates;
 mod faults;
 #[cfg(feature = "cli")]
 mod folders;
@@ -22,6 +24,7 @@ mod parquet;
 mod process;
 mod providers;
 mod random_joins;
+mod refused_plans;
 #[cfg(feature = "cli")]
 mod s3;
 #[cfg(feature = "cli")]
@@ -35,4 +38,5 @@ mod stores;
 #[cfg(feature = "cli")]
 mod text_files;
 mod true_labels;
+mod upstream_slt;
 mod watched_store;

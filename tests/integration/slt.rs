@@ -86,4 +86,14 @@ macro_rules! scripts {
     };
 }
 
-scripts!(build_sides, column_identity, failing_conditions, files_seen, plans, staleness, table_sample);
+scripts!(
+    build_sides,
+    column_identity,
+    dynamic_filters,
+    failing_conditions,
+    files_seen,
+    join_claims,
+    plans,
+    staleness,
+    table_sample
+);

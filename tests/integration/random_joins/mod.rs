@@ -1,88 +1,28 @@
-//! Seeded random joins give stock DataFusion's rows and schema.
+//! Seeded random joins give stock DataFusion's rows and schema, whatever the estimates.
+//!
+//! Estimates on tables this small would never call for most of the planner's choices. So for three
+//! seeds in four, estimates and thresholds are replaced by random ones.
 //!
 //! `NDV_RANDOM_JOINS=1000..2000` picks other seeds, and so does a list such as `7,1000..2000`. The
-//! reference runs with dynamic filters off, as it is sometimes wrong with them. It can also push a
-//! written filter to another column of the same name, or a projection into a sort-merge join whose filter
-//! then reads the wrong columns. So where it differs it is asked again without those rules.
-//! On a few seeds, such as 52652 and 62311, the reference's piecewise merge join never ends.
+//! reference runs with dynamic filters off, as it is sometimes wrong with them, and where it
+//! differs it is asked again [more carefully](answers::careful_answer).
 
+mod answers;
 mod queries;
 mod tables;
 
-use std::path::Path;
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::SessionStateBuilder;
-use datafusion::physical_plan::collect;
-use datafusion::physical_plan::execution_plan::reset_plan_states;
-use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
-use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::prelude::SessionContext;
+use datafusion_ndv::__Choices as Choices;
+use tempfile::TempDir;
 
-use crate::sql::{lines, run, session};
-use queries::{Generator, Setting};
-
-#[derive(Debug, PartialEq)]
-struct Answer {
-    schema: SchemaRef,
-    sorted_rows: Vec<String>,
-}
-
-/// A panic is an error here, as stock DataFusion has some.
-async fn answer(context: &SessionContext, sql: &str) -> Result<Answer> {
-    let (context, sql) = (context.clone(), sql.to_string());
-    let task = tokio::spawn(async move {
-        let plan = context.sql(&sql).await?.create_physical_plan().await?;
-        let schema = plan.schema();
-        let mut sorted_rows = lines(&collect(plan, context.task_ctx()).await?);
-        sorted_rows.sort();
-        Ok(Answer { schema, sorted_rows })
-    });
-    task.await.map_err(|panic| DataFusionError::External(panic.into()))?
-}
-
-/// Whether some part of the written plan fails when it is run by itself. A join that finds one input
-/// empty need not run the other, so with such a part success is a matter of which side is built.
-async fn has_failing_part(stock: &SessionContext, sql: &str) -> bool {
-    let mut parts = vec![stock.sql(sql).await.unwrap().create_physical_plan().await.unwrap()];
-    while let Some(part) = parts.pop() {
-        parts.extend(part.children().into_iter().cloned());
-        let keys = part.downcast_ref().map(HashJoinExec::on).or(part.downcast_ref().map(SortMergeJoinExec::on));
-        let keys =
-            keys.unwrap_or_default().iter().flat_map(|(left, right)| [left, right].into_iter().zip(part.children()));
-        let computed = keys.map(|(key, input)| {
-            Arc::new(ProjectionExec::try_new([(Arc::clone(key), "key".to_string())], Arc::clone(input)).unwrap()) as _
-        });
-        for plan in computed.chain([Arc::clone(&part)]) {
-            if collect(reset_plan_states(plan).unwrap(), stock.task_ctx())
-                .await
-                .is_err_and(|error| is_bad_value(&error))
-            {
-                return true;
-            }
-        }
-    }
-    false
-}
-
-fn is_bad_value(error: &DataFusionError) -> bool {
-    ["Divide by zero", "DivideByZero", "Cannot cast string"].iter().any(|cause| error.to_string().contains(cause))
-}
-
-fn without_pushdown(stock: &SessionContext) -> SessionContext {
-    let state = stock.state();
-    let is_at_fault = |name: &str| name.starts_with("FilterPushdown") || name == "ProjectionPushdown";
-    let rules = state.physical_optimizers().iter().filter(|rule| !is_at_fault(rule.name())).cloned().collect();
-    SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into()
-}
-
-/// Seeds that once gave another result.
-const PAST_FAULTS: [u64; 5] = [2880, 3474, 6158, 7451, 56643];
+use crate::sql::{fixture, run, session};
+use answers::{answer, careful_answer, delivered, has_failing_part, is_bad_value};
+use queries::{Generator, Setting, Statement};
 
 fn seeds(count: u64) -> Vec<u64> {
-    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..count).chain(PAST_FAULTS).collect() };
+    let Ok(seeds) = std::env::var("NDV_RANDOM_JOINS") else { return (0..count).collect() };
     let range = |item: &str| {
         let (first, end) = item.split_once("..").map_or((item, None), |(first, end)| (first, Some(end)));
         let first: u64 = first.parse().unwrap();
@@ -93,63 +33,129 @@ fn seeds(count: u64) -> Vec<u64> {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn random_joins_give_stock_results() {
-    let folder = tempfile::tempdir().unwrap();
-    compare(sessions(folder.path()).await, seeds(250)).await;
+    let seeds = seeds(500);
+    let tally = Sessions::new().await.compare_all(&seeds).await;
+    for (choice, counts) in tally {
+        assert!(counts.iter().all(|&count| count >= seeds.len() as u64 / 100), "{choice} is {counts:?}");
+    }
 }
 
 #[cfg(feature = "delta")]
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn random_joins_of_delta_tables_give_stock_results() {
-    let folder = tempfile::tempdir().unwrap();
-    let (ours, stock) = sessions(folder.path()).await;
-    tables::replace_with_delta(&ours, &stock, folder.path()).await;
-    compare((ours, stock), seeds(50)).await;
+    let sessions = Sessions::new().await;
+    tables::replace_with_delta(&sessions.ours, &sessions.stock, sessions.folder.path()).await;
+    sessions.compare_all(&seeds(60)).await;
 }
 
-async fn sessions(folder: &Path) -> (SessionContext, SessionContext) {
-    let (ours, stock) = (session(32).await, SessionContext::new());
-    tables::write_files(folder).await;
-    run(&stock, "SET datafusion.execution.target_partitions = 3").await;
-    run(&stock, "SET datafusion.optimizer.enable_dynamic_filter_pushdown = false").await;
-    for context in [&ours, &stock] {
-        tables::create_tables(context, folder).await;
+/// Each paragraph of the file is some settings and a query.
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn hard_joins_give_stock_results() {
+    for case in std::fs::read_to_string(fixture("hard_joins.sql")).unwrap().trim().split("\n\n") {
+        let sessions = Sessions::new().await;
+        let (settings, query): (Vec<_>, Vec<_>) = case.lines().partition(|line| line.starts_with("SET "));
+        for setting in settings {
+            run(&sessions.ours, setting).await;
+            run(&sessions.stock, setting).await;
+        }
+        let query = query.join("\n");
+        let is_ordered = query.lines().last().unwrap().starts_with("ORDER BY");
+        let statement = Statement { is_ordered, ..Statement::plain(query) };
+        for choices in (0..10).map(Choices::random).chain([Choices::default()]) {
+            assert_eq!(sessions.compare(&statement, &choices).await, Outcome::Same, "{case}");
+        }
     }
-    (ours, stock)
 }
 
-async fn compare((ours, stock): (SessionContext, SessionContext), seeds: Vec<u64>) {
-    let (mut compared, mut spared, mut differing) = (0, 0, Vec::new());
-    for &seed in &seeds {
-        let mut generator = Generator::new(seed);
-        let (settings, sql) = (generator.settings(), generator.statement());
+#[derive(Debug, PartialEq)]
+enum Outcome {
+    Same,
+    /// Some conditions do fail, and DataFusion cannot plan some of the queries.
+    StockFails,
+    /// Some part fails by itself, which stock happens to skip.
+    StockSkipsAFailure,
+    Differs(String),
+}
+
+struct Sessions {
+    ours: SessionContext,
+    stock: SessionContext,
+    folder: TempDir,
+}
+
+impl Sessions {
+    async fn new() -> Self {
+        let (ours, stock, folder) = (session(32).await, SessionContext::new(), tempfile::tempdir().unwrap());
+        tables::write_files(folder.path()).await;
+        run(&stock, "SET datafusion.execution.target_partitions = 3").await;
+        run(&stock, "SET datafusion.optimizer.enable_dynamic_filter_pushdown = false").await;
         for context in [&ours, &stock] {
-            let state = context.state_ref();
-            let mut state = state.write();
-            settings.iter().for_each(|setting| setting.apply(state.config_mut().options_mut()));
+            tables::create_tables(context, folder.path()).await;
         }
-        // Some conditions do fail, and DataFusion cannot plan some of the queries.
-        let Ok(expected) = answer(&stock, &sql).await else { continue };
-        let actual = answer(&ours, &sql).await;
-        if actual.as_ref().is_err_and(is_bad_value) && has_failing_part(&stock, &sql).await {
-            spared += 1;
-            continue;
-        }
-        compared += 1;
-        let expected = match actual.as_ref().is_ok_and(|actual| *actual != expected) {
-            true => answer(&without_pushdown(&stock), &sql).await.unwrap_or(expected),
-            false => expected,
-        };
-        let difference = match actual {
-            Ok(actual) if actual == expected => continue,
-            Ok(actual) if actual.schema != expected.schema => format!("{:?} for {:?}", actual.schema, expected.schema),
-            Ok(actual) => format!("{} other rows for {}", actual.sorted_rows.len(), expected.sorted_rows.len()),
-            Err(error) => error.to_string(),
-        };
-        let changed: String = settings.iter().filter_map(Setting::statement).collect();
-        println!("seed {seed}: {difference}\n{changed}{sql};");
-        differing.push(seed);
+        Self { ours, stock, folder }
     }
-    println!("{compared} statements compared; stock skipped a failing part of {spared} others");
-    assert_eq!(differing, [0; 0]);
-    assert!(compared > seeds.len() * 2 / 3, "{compared}");
+
+    async fn compare(&self, statement: &Statement, choices: &Choices) -> Outcome {
+        self.ours.state_ref().write().config_mut().options_mut().extensions.insert(choices.clone());
+        let Ok(expected) = answer(&self.stock, &statement.query()).await else { return Outcome::StockFails };
+        let actual = match delivered(&self.ours, statement, &expected.schema, self.folder.path()).await {
+            Ok(actual) => actual,
+            Err(error) if is_bad_value(&error) && has_failing_part(&self.stock, &statement.query()).await => {
+                return Outcome::StockSkipsAFailure;
+            }
+            Err(error) => return Outcome::Differs(error.strip_backtrace()),
+        };
+        if actual.schema != expected.schema {
+            return Outcome::Differs(format!("{:?} for {:?}", actual.schema, expected.schema));
+        }
+        let [actual, expected] = [actual, expected].map(|answer| answer.rows(statement.is_ordered));
+        if actual == expected {
+            return Outcome::Same;
+        }
+        match careful_answer(&self.stock, statement).await.map(|answer| answer.rows(statement.is_ordered)) {
+            Ok(careful) if actual == careful => Outcome::Same,
+            careful => {
+                let expected = careful.unwrap_or(expected);
+                let first = actual.iter().zip(&expected).find(|(a, b)| a != b);
+                Outcome::Differs(format!("{} rows for {}, first {first:?}", actual.len(), expected.len()))
+            }
+        }
+    }
+
+    /// Returns how often each choice was declined, and how often taken.
+    async fn compare_all(&self, seeds: &[u64]) -> BTreeMap<String, [u64; 2]> {
+        let mut tally = BTreeMap::<_, [u64; 2]>::new();
+        let mut compared = 0;
+        let mut skipped = 0;
+        let mut differing = Vec::new();
+        for &seed in seeds {
+            let mut generator = Generator::new(seed);
+            let (settings, statement) = (generator.settings(), generator.statement());
+            for context in [&self.ours, &self.stock] {
+                let state = context.state_ref();
+                let mut state = state.write();
+                settings.iter().for_each(|setting| setting.apply(state.config_mut().options_mut()));
+            }
+            let choices = if seed % 4 == 0 { Choices::default() } else { Choices::random(seed) };
+            match self.compare(&statement, &choices).await {
+                Outcome::Same => compared += 1,
+                Outcome::StockFails => {}
+                Outcome::StockSkipsAFailure => skipped += 1,
+                Outcome::Differs(difference) => {
+                    let changed: String = settings.iter().filter_map(Setting::statement).collect();
+                    println!("seed {seed}, to {:?}: {difference}\n{changed}{};", statement.sink, statement.query());
+                    differing.push(seed);
+                }
+            }
+            for (choice, counts) in choices.tally() {
+                let total = tally.entry(choice).or_default();
+                *total = [total[0] + counts[0], total[1] + counts[1]];
+            }
+        }
+        println!("{compared} statements agree; stock skipped a failing part of {skipped} others");
+        println!("declined and taken: {tally:?}");
+        assert_eq!(differing, [0; 0]);
+        assert!(compared >= seeds.len() * 2 / 3, "{compared}");
+        tally
+    }
 }
