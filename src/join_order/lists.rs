@@ -69,6 +69,7 @@ fn sizes_in(plan: &LogicalPlan, lists: Vec<Expr>, nulls: NullHandling) -> Option
         }
         LogicalPlan::SubqueryAlias(_)
         | LogicalPlan::Filter(_)
+        | LogicalPlan::Repartition(_)
         | LogicalPlan::Sort(_)
         | LogicalPlan::Limit(_)
         | LogicalPlan::Window(_) => by_place(plan.inputs()[0]),

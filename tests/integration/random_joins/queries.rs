@@ -151,7 +151,10 @@ impl Generator {
             false => z = "t1.b".to_string(),
         }
         let joined = format!("SELECT t0.{x} AS x, t1.{y} AS y, {z} AS z, t0.f AS f FROM {from}");
-        let (outer, is_ordered) = self.outer_query();
+        let (outer, is_ordered) = match self.pick(&["x, y", "y, x", ""]) {
+            "" => self.outer_query(),
+            order => (format!("SELECT x, y FROM joined ORDER BY {order}"), true),
+        };
         Statement { joined, outer: Some(outer), is_ordered, sink: Sink::Client }
     }
 

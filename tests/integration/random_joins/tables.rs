@@ -41,12 +41,14 @@ pub const TABLES: [&str; 28] = [
 ];
 
 /// Relations that claim an order, or a constant, and the column that has it.
-pub const SORTED: [(&str, &str); 6] = [
+pub const SORTED: [(&str, &str); 8] = [
     ("sorted", "a"),
     ("sorted_text", "c"),
     ("sorted_text", "c"),
     ("shifted", "id"),
     ("(SELECT * FROM pages ORDER BY b, id LIMIT 20)", "b"),
+    ("(SELECT * FROM pages ORDER BY c, id LIMIT 12)", "c"),
+    ("(SELECT * FROM sorted ORDER BY a, id LIMIT 30)", "a"),
     ("(SELECT a, 2 AS b, c, f FROM shifted)", "b"),
 ];
 
