@@ -29,13 +29,16 @@ pub(super) fn list_sizes(unnest: &Unnest) -> Option<Arc<ListSizes>> {
 /// `lists` are over `plan`'s columns. Joins and filters on the way are taken not to favour long ones.
 #[recursive::recursive]
 fn sizes_in(plan: &LogicalPlan, lists: Vec<Expr>, nulls: NullHandling) -> Option<Arc<ListSizes>> {
-    if let Some(constants) = lists.iter().map(|list| list.as_literal()?.to_array().ok()).collect::<Option<Vec<_>>>() {
-        let lengths = constants.iter().map(|list| Some(list_lengths(list, nulls)?[0] as f64));
+    if let Some(constants) = lists.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
+        let lengths = constants.iter().map(|list| Some(list_lengths(&list.to_array().ok()?, nulls)?[0] as f64));
         let elements = lengths.collect::<Option<Vec<_>>>()?;
         return Some(Arc::new(ListSizes { rows: elements.iter().copied().fold(1.0, f64::max), ndvs: elements }));
     }
     if let Some(lineage) = Lineage::of(plan) {
-        let exprs = lists.iter().map(|list| lineage.resolve(list)).collect::<Option<_>>()?;
+        let exprs: Vec<_> = lists.iter().map(|list| lineage.resolve(list).map(Expr::unalias)).collect::<Option<_>>()?;
+        if exprs.iter().all(|list| list.as_literal().is_some()) {
+            return sizes_in(plan, exprs, nulls);
+        }
         return ScanStatistics::of(&lineage.provider)?.list_sizes(Lists {
             filters: lineage.filters.clone(),
             exprs,

@@ -25,6 +25,7 @@ use crate::secrets::{redact, redact_error};
 use crate::source::lineage::any_node;
 use crate::source::open::with_changed_config;
 use crate::statistics::{QueryStatistics, StatisticsSession};
+use crate::workarounds::may_merge_floats;
 
 #[derive(Debug)]
 pub(super) struct NdvPlanner {
@@ -177,7 +178,7 @@ async fn attach_and_reorder(
     context: &StatisticsSession<'_>,
 ) -> Result<Option<LogicalPlan>> {
     let config = context.session.config_options();
-    if mispairs_partitions(config) && has_joins_to_order(query)? {
+    if (mispairs_partitions(config) || may_merge_floats(query, config)?) && has_joins_to_order(query)? {
         return Ok(None);
     }
     let is_allowed = context.options.join_reordering && config.optimizer.join_reordering;

@@ -15,6 +15,7 @@
 
 mod filter_routing;
 mod join_orderings;
+mod merge_joins;
 mod safe_filters;
 mod stand_in;
 mod trusted_order;
@@ -32,6 +33,7 @@ use datafusion::physical_plan::filter_pushdown::FilterPushdownPhase;
 use datafusion::physical_plan::joins::{NestedLoopJoinExec, SortMergeJoinExec};
 
 use filter_routing::Routing;
+pub(crate) use merge_joins::may_merge_floats;
 use stand_in::{Role, StandIn};
 #[cfg(feature = "ballista")]
 pub(crate) use trusted_order::TrustedOrderExec;

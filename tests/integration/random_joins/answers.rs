@@ -86,16 +86,31 @@ fn replace_table(context: &SessionContext, name: &str, rows: Answer) -> Result<(
 /// It can answer from statistics that are not exact, and rely on an order that a join does not keep. So
 /// those rules are left out, and the joined rows are put in a table before the outer query reads them.
 pub async fn careful_answer(stock: &SessionContext, statement: &Statement) -> Result<Answer> {
+    let careful = without_faulty_rules(stock);
+    let joined = match answer(&careful, &statement.joined).await {
+        // The outer query's filter may spare a row that fails.
+        Err(error) if is_bad_value(&error) => return answer(&careful, &statement.query()).await,
+        joined => joined?,
+    };
+    let Some(outer) = &statement.outer else { return Ok(joined) };
+    replace_table(&careful, "joined", joined)?;
+    answer(&careful, outer).await
+}
+
+pub fn without_faulty_rules(stock: &SessionContext) -> SessionContext {
     let state = stock.state();
     let is_at_fault = |name: &str| {
         name.starts_with("FilterPushdown") || ["ProjectionPushdown", "aggregate_statistics"].contains(&name)
     };
     let rules = state.physical_optimizers().iter().filter(|rule| !is_at_fault(rule.name())).cloned().collect();
-    let careful = SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into();
-    let joined = answer(&careful, &statement.joined).await?;
-    let Some(outer) = &statement.outer else { return Ok(joined) };
-    replace_table(&careful, "joined", joined)?;
-    answer(&careful, outer).await
+    SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into()
+}
+
+/// Stock's answer with its dynamic filters, which is ours too where the written plan stands.
+pub async fn default_answer(stock: &SessionContext, sql: &str) -> Result<Answer> {
+    let mut state = stock.state();
+    state.config_mut().options_mut().set("datafusion.optimizer.enable_dynamic_filter_pushdown", "true")?;
+    answer(&state.into(), sql).await
 }
 
 pub fn is_bad_value(error: &DataFusionError) -> bool {
@@ -105,7 +120,11 @@ pub fn is_bad_value(error: &DataFusionError) -> bool {
 /// Whether some part of the written plan fails when it is run by itself. A join that finds one input
 /// empty need not run the other, so with such a part success is a matter of which side is built.
 pub async fn has_failing_part(stock: &SessionContext, sql: &str) -> bool {
-    let mut parts = vec![stock.sql(sql).await.unwrap().create_physical_plan().await.unwrap()];
+    let mut parts = Vec::new();
+    // Stock's faults may also hide the part that fails.
+    for context in [stock, &without_faulty_rules(stock)] {
+        parts.extend(context.sql(sql).await.unwrap().create_physical_plan().await);
+    }
     while let Some(part) = parts.pop() {
         parts.extend(part.children().into_iter().cloned());
         let keys = part.downcast_ref().map(HashJoinExec::on).or(part.downcast_ref().map(SortMergeJoinExec::on));
