@@ -17,6 +17,7 @@
 //! | Add it to a session of your own | [`NdvBuilderExt::with_ndv`] |
 //! | Register the SQL functions alone | [`register_all`] |
 //! | Collect statistics | [`NdvContextExt`], [`NdvDataFrameExt`] |
+//! | Analyse files as `ndv analyze` does | [`analyze_paths`] |
 //! | Have a provider of your own sampled | [`NdvOptions::inspect_providers`], [`BlockProvider`] |
 //! | Estimate without a query engine | [`Estimator`], [`Sample`] |
 //!
@@ -27,6 +28,7 @@
 // Only the binary trains networks and studies samplers.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
+mod analysis;
 mod choices;
 #[cfg(feature = "cli")]
 mod cli;
@@ -50,6 +52,7 @@ mod threads;
 mod training;
 mod workarounds;
 
+pub use analysis::{Analysis, AnalyzeOptions, analyze_paths};
 #[doc(hidden)]
 pub use choices::Choices as __Choices;
 /// The `ndv` binary's `main`. It is no part of the library's interface.

@@ -69,6 +69,16 @@ pub(crate) fn redact_error(error: DataFusionError) -> DataFusionError {
     }
 }
 
+/// The cause of `error` on one line, without secrets.
+pub(crate) fn one_line(error: &DataFusionError) -> String {
+    let text = match error.find_root() {
+        DataFusionError::Execution(message) => message.clone(),
+        DataFusionError::External(cause) => cause.to_string(),
+        other => other.strip_backtrace(),
+    };
+    redact(&text).lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,6 @@ mod cluster;
 mod estimate;
 mod eval;
 mod input;
-mod paths;
 mod shell;
 mod stores;
 mod tables;

@@ -7,7 +7,7 @@ use datafusion::common::DataFusionError;
 use indicatif::{ProgressBar, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
-use crate::secrets::redact;
+use crate::secrets::{one_line, redact};
 
 pub(super) fn show_warnings() {
     let mut logger = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("datafusion_ndv=warn"));
@@ -29,13 +29,7 @@ pub(super) fn show_warnings() {
 
 /// The error's message, on one line.
 pub(super) fn message(error: &DataFusionError) -> String {
-    let root = error.find_root();
-    let text = match root {
-        DataFusionError::Execution(message) => message.clone(),
-        DataFusionError::External(cause) => cause.to_string(),
-        other => other.strip_backtrace(),
-    };
-    printable(&redact(&text).lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "))
+    printable(&one_line(error))
 }
 
 pub(super) fn report(error: &DataFusionError) {

@@ -10,12 +10,14 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
+use crate::analysis::NdvAnalyze;
 use crate::functions::TableSample;
+use crate::source::format::versioned;
 use crate::source::lineage::{any_node, scanned_tables};
 use crate::statistics::NdvStats;
 
-/// `ndv_stats` reads the client's own statistics, `TABLESAMPLE` draws from one ordered stream, and
-/// Ballista cannot send a Delta table. A query with any of them runs at the client.
+/// `ndv_stats` and `ndv_analyze` read what the client has, `TABLESAMPLE` draws from one ordered stream,
+/// and Ballista cannot send a table that follows a log. A query with any of them runs at the client.
 #[derive(Debug)]
 pub(super) struct ClientPlanner {
     pub cluster: Arc<dyn QueryPlanner + Send + Sync>,
@@ -36,9 +38,5 @@ impl QueryPlanner for ClientPlanner {
 }
 
 fn stays_at_the_client(table: &dyn TableProvider) -> bool {
-    #[cfg(feature = "delta")]
-    if table.is::<crate::source::delta::DeltaTable>() {
-        return true;
-    }
-    table.is::<NdvStats>()
+    versioned(table).is_some() || table.is::<NdvStats>() || table.is::<NdvAnalyze>()
 }

@@ -6,6 +6,7 @@ mod arguments;
 mod counting;
 mod function;
 mod marker;
+mod nans;
 mod output;
 mod population;
 mod pushdown;

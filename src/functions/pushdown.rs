@@ -29,6 +29,7 @@ use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 
 use super::aggregate::SampledAggregate;
 use super::function::Function;
+use super::nans::keeping_nans;
 use super::sampled_scan::{Call, SampledScan};
 use crate::options::{NdvOptions, mispairs_partitions};
 use crate::source::lineage::Lineage;
@@ -201,7 +202,8 @@ fn split(aggregate: Aggregate, (scan, moved): Moved, number: usize, options: &Nd
     let others: Vec<_> =
         aggregate.aggr_expr.into_iter().zip(&moved).filter(|(_, moved)| !**moved).map(|(expr, _)| expr).collect();
     if !others.is_empty() {
-        let others = Aggregate::try_new(aggregate.input, aggregate.group_expr, with_bound_rates(others, options)?)?;
+        let input = if key_count == 0 { aggregate.input } else { Arc::new(keeping_nans(&aggregate.input)?) };
+        let others = Aggregate::try_new(input, aggregate.group_expr, with_bound_rates(others, options)?)?;
         let others = OptimizeProjections::new().rewrite(LogicalPlan::Aggregate(others), &OptimizerContext::new())?.data;
         let keys: (Vec<Column>, Vec<Column>) =
             others.schema().columns().into_iter().zip(scanned.clone()).take(key_count).unzip();

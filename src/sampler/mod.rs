@@ -19,6 +19,7 @@ mod sampling;
 mod slots;
 mod strata;
 mod strategy;
+mod struct_fields;
 mod survey;
 mod target;
 mod witness;

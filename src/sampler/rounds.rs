@@ -113,7 +113,13 @@ fn when_nothing_was_met(strategy: &Strategy, reader: &BlockReader, counter: &Col
     let size = strategy.size();
     let unread_rows = (reader.total_units - reader.progress.units as f64) * size.rows / size.units.max(1) as f64;
     let missed = (unread_rows * (2.3 / counter.blocks().max(1) as f64).min(1.0)).ceil() as u64;
-    Estimate { ndv: 0, low: Some(0), high: Some(counter.known_rows.unwrap_or(missed)), method: Method::Blocks }
+    // Likewise, a sample of the footers may miss the only files that have the column.
+    let parts = strategy.table.source.parts();
+    let files = parts.chunk_by(|a, b| a.file == b.file).filter(|file| file[0].weight > 1.0).count();
+    let in_unread_files = (strategy.table.rows().unwrap_or(0.0) - size.rows) * (2.3 / files.max(1) as f64).min(1.0);
+    let high =
+        counter.known_rows.unwrap_or(missed) + if size.is_whole_table { 0 } else { in_unread_files.ceil() as u64 };
+    Estimate { ndv: 0, low: Some(0), high: Some(high), method: Method::Blocks }
 }
 
 /// Improves an estimate by what is known of the files. It also says whether repeats may have been

@@ -35,6 +35,7 @@ impl Sampler {
     pub async fn sample(&self, table: &Table, request: &Request) -> Result<Report> {
         match self.sample_cheaply(table, request).await {
             Err(error) if signals::<Unseekable>(&error) => {
+                let (table, request) = &request.narrowed(table)?;
                 let strategy = self.strategy(table, request);
                 read_all(&strategy, for_a_stream(&strategy)).await
             }
@@ -44,6 +45,7 @@ impl Sampler {
 
     /// Fails where a table that seemed seekable turns out to need reading whole.
     pub async fn sample_cheaply(&self, table: &Table, request: &Request) -> Result<Report> {
+        let (table, request) = &request.narrowed(table)?;
         let strategy = self.strategy(table, request);
         match counting_mode(&strategy) {
             Some(mode) => read_all(&strategy, mode).await,
@@ -60,6 +62,7 @@ impl Sampler {
         share: usize,
         shares: usize,
     ) -> Result<Vec<CountedBlock>> {
+        let (table, request) = &request.narrowed(table)?;
         let (strategy, mut blocks) = (self.strategy(table, request), Vec::new());
         for indices in column_batches(table, request).into_iter().filter(|_| counting_mode(&strategy).is_none()) {
             let mut readers = Vec::from_iter(strategy.plans(&indices).await?.into_iter().flat_map(|plan| plan.readers));

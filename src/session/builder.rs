@@ -11,9 +11,11 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 
 use super::explain::RedactTableNames;
 use super::planner::NdvPlanner;
+use crate::analysis::{NdvAnalyzeFunction, PlanNdvAnalyze};
 use crate::functions::{PlanTableSamples, RestoreTableSamples, TableSamplePlanner, aggregates};
 use crate::join_order::{SelectJoinsByEstimates, ShowJoinEstimates};
 use crate::options::NdvOptions;
+use crate::source::format::table_factories;
 use crate::statistics::{Catalog, NdvStatisticsProvider, NdvStatsFunction};
 use crate::workarounds;
 
@@ -24,8 +26,8 @@ pub fn session_context() -> SessionContext {
 
 /// Adds [`with_ndv`](Self::with_ndv) to DataFusion's `SessionStateBuilder`.
 pub trait NdvBuilderExt {
-    /// Adds the SQL functions, the sampled scan, `TABLESAMPLE`, statistics, join ordering and, with the
-    /// `delta` feature, `STORED AS DELTA`.
+    /// Adds the SQL functions, the sampled scan, `TABLESAMPLE`, statistics, join ordering and the table
+    /// formats whose features are on.
     ///
     /// Call it last: it extends the configuration, query planner and optimisers that the
     /// builder has by then, and setting any of them afterwards would replace its work.
@@ -51,17 +53,22 @@ impl NdvBuilderExt for SessionStateBuilder {
         self.aggregate_functions().get_or_insert_default().extend(aggregates());
         let ndv_stats = TableFunction::new("ndv_stats".to_string(), Arc::new(NdvStatsFunction));
         self.table_functions().get_or_insert_default().insert(ndv_stats.name().to_string(), Arc::new(ndv_stats));
-        #[cfg(feature = "delta")]
-        self.table_factories()
+        self.table_functions()
             .get_or_insert_default()
-            .entry("DELTA".to_string())
-            .or_insert_with(|| Arc::new(crate::source::delta::DeltaTables));
+            .insert(NdvAnalyzeFunction::NAME.to_string(), NdvAnalyzeFunction::registered());
+        for (keyword, factory) in table_factories() {
+            self.table_factories().get_or_insert_default().entry(keyword).or_insert(factory);
+        }
         if self.query_planner().as_deref().is_some_and(NdvPlanner::is) {
             return self;
         }
         let host = self.query_planner().take();
         let relation_planners = self.relation_planners().get_or_insert_default();
-        relation_planners.extend([Arc::new(TableSamplePlanner) as _, Arc::new(RedactTableNames) as _]);
+        relation_planners.extend([
+            Arc::new(TableSamplePlanner) as _,
+            Arc::new(RedactTableNames) as _,
+            Arc::new(PlanNdvAnalyze) as _,
+        ]);
         extend_logical_rules(self.optimizer().get_or_insert_with(Optimizer::new));
         extend_physical_rules(self.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new));
         let registry = match statistics_providers(&self) {
@@ -75,6 +82,7 @@ impl NdvBuilderExt for SessionStateBuilder {
             }
         };
         self.with_statistics_registry(registry)
+            .with_analyzer_rule(Arc::new(PlanNdvAnalyze))
             .with_physical_optimizer_rule(Arc::new(ShowJoinEstimates))
             .with_query_planner(Arc::new(NdvPlanner { host }))
     }

@@ -22,6 +22,7 @@ use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
 use crate::join_order::{Estimates, has_joins_to_order, reorder, without_estimates};
 use crate::options::{NdvOptions, mispairs_partitions};
 use crate::secrets::{redact, redact_error};
+use crate::source::format::pin_versions;
 use crate::source::lineage::any_node;
 use crate::source::open::with_changed_config;
 use crate::statistics::{QueryStatistics, StatisticsSession};
@@ -51,9 +52,7 @@ impl NdvPlanner {
             .then(|| with_changed_config(session, |config| config.execution.target_partitions = 1));
         let session = one_thread.iter().flatten().next().map_or(session, |state| state);
         let options = NdvOptions::of(session.config_options());
-        let pinned = query.clone();
-        #[cfg(feature = "delta")]
-        let pinned = crate::source::delta::pin_versions(pinned).await?;
+        let pinned = pin_versions(query.clone()).await?;
         let written = plan_aggregates(lower_table_samples(pinned)?, session, &options).await?;
         // Only DataFusion's own kind of session can tell the physical rules that a plan was changed.
         let informed = match session.as_any().is::<SessionState>() {

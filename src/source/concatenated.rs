@@ -11,6 +11,7 @@ use futures::future::try_join_all;
 use futures::{StreamExt, stream};
 
 use super::evidence::{Chunk, Evidence, Part, joined_bounds, ranked};
+use super::locator::{FieldPath, with_fields};
 use super::memory::in_memory;
 use super::positions::{pieces, starts};
 use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, batch_of};
@@ -139,6 +140,11 @@ impl Source for Concatenated {
     async fn page_rows(&self, part: usize, column: usize) -> Result<u64> {
         let (member, part) = self.owner(part);
         member.page_rows(part, column).await
+    }
+
+    fn with_fields(&self, paths: &[FieldPath]) -> Option<Table> {
+        let members = self.members.iter().map(|member| member.with_fields(paths)).collect::<Option<_>>()?;
+        Some(concatenated(with_fields(&self.schema, paths)?, members))
     }
 
     fn is_remote(&self) -> bool {

@@ -6,10 +6,14 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, LargeListArray, LargeStringArray, MapArray, StructArray, make_array, new_null_array,
 };
 use datafusion::arrow::compute::cast_with_options;
-use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
+use datafusion::arrow::datatypes::{
+    DataType, Field, Float64Type, TimeUnit, TimestampMicrosecondType, TimestampNanosecondType,
+};
 use datafusion::common::Result;
 use datafusion::common::format::DEFAULT_CAST_OPTIONS;
 use datafusion::common::nested_struct::cast_column;
+
+use super::locator::{has_lookalikes, member_in_any_case};
 
 const MERGED: &str = "ndv.merged";
 
@@ -18,11 +22,22 @@ pub(super) fn merged(field: Field) -> Field {
     field.with_metadata([(MERGED.to_string(), String::new())].into())
 }
 
+pub(super) fn is_merged(field: &Field) -> bool {
+    field.metadata().contains_key(MERGED)
+}
+
+/// Whether values of the type `stored` may wrap around on their way into `field`. They stay distinct,
+/// but lose their order.
+pub(super) fn may_wrap(stored: &DataType, field: &Field) -> bool {
+    let is_in_nanoseconds = |data_type: &DataType| matches!(data_type, DataType::Timestamp(TimeUnit::Nanosecond, _));
+    is_merged(field) && is_in_nanoseconds(field.data_type()) && !is_in_nanoseconds(stored)
+}
+
 /// A declared type is cast to as a scan would.
 pub(super) fn conform(array: &ArrayRef, field: &Field) -> Result<ArrayRef> {
     match field.data_type() {
         same if same == array.data_type() => Ok(Arc::clone(array)),
-        wider if field.metadata().contains_key(MERGED) => widen(array, wider),
+        wider if is_merged(field) => widen(array, wider),
         declared => cast_column(array, declared, &DEFAULT_CAST_OPTIONS),
     }
 }
@@ -64,8 +79,13 @@ fn widen(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
         _ if array.logical_null_count() == array.len() => new_null_array(to, array.len()),
         (DataType::Dictionary(_, values), _) => widen(&cast(array, values)?, to)?,
         (DataType::Struct(_), DataType::Struct(fields)) => {
-            let members = fields.iter().map(|field| match array.as_struct().column_by_name(field.name()) {
-                Some(member) => widen(member, field.data_type()),
+            let stored = array.as_struct();
+            let find = |name: &str| match has_lookalikes(fields) {
+                true => stored.fields().find(name),
+                false => member_in_any_case(stored.fields(), name),
+            };
+            let members = fields.iter().map(|field| match find(field.name()) {
+                Some((place, _)) => widen(stored.column(place), field.data_type()),
                 None => Ok(new_null_array(field.data_type(), array.len())),
             });
             Arc::new(StructArray::try_new(fields.clone(), members.collect::<Result<_>>()?, array.nulls().cloned())?)
@@ -90,9 +110,27 @@ fn widen(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
             Arc::new(LargeListArray::try_new(Arc::clone(item), offsets, widen(&items, item.data_type())?, nulls)?)
         }
         (DataType::Timestamp(unit, Some(_)), _) => widen(&cast(array, &DataType::Timestamp(*unit, None))?, to)?,
+        // Nanoseconds reach only from 1677 to 2262, and an INT96 beyond that wraps around. So must its equal.
+        (
+            DataType::Timestamp(..) | DataType::Date32 | DataType::Date64,
+            DataType::Timestamp(TimeUnit::Nanosecond, None),
+        ) => {
+            let micros = cast(array, &DataType::Timestamp(TimeUnit::Microsecond, None))?;
+            let micros = micros.as_primitive::<TimestampMicrosecondType>();
+            Arc::new(micros.unary::<_, TimestampNanosecondType>(|micros| micros.wrapping_mul(1000)))
+        }
+        (DataType::FixedSizeBinary(16), _) if to.is_string() => {
+            cast(&array.as_fixed_size_binary().iter().map(|id| id.map(uuid_text)).collect::<LargeStringArray>(), to)?
+        }
+        (DataType::FixedSizeBinary(_), DataType::BinaryView) => cast(&cast(array, &DataType::LargeBinary)?, to)?,
         (from, _) if is_bytes(to) && !is_bytes(from) => cast(&as_text(array)?, to)?,
         _ => cast(array, to)?,
     })
+}
+
+fn uuid_text(id: &[u8]) -> String {
+    let digits = format!("{:032x}", id.iter().fold(0_u128, |number, &byte| number << 8 | u128::from(byte)));
+    [0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &digits[group]).join("-")
 }
 
 /// Text that is the same for equal values of different types: 1, 1.0 and 1.00, or a date and its midnight.

@@ -16,7 +16,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::conform::{conform, item_type};
 use super::evidence::Part;
+use super::locator::{place_of, with_distinct_names};
 use super::positions::{pieces, starts};
+use super::schemas::FileSchema;
 use super::store::{DataFile, Fetcher};
 use super::{Alignment, Block, Granule, Size, Source, Table, Traffic};
 use crate::threads::off_runtime;
@@ -24,12 +26,13 @@ use crate::threads::off_runtime;
 struct IpcFile {
     file: DataFile,
     schema: SchemaRef,
+    /// The same, with a name of its own for each column.
+    named: SchemaRef,
     version: MetadataVersion,
     dictionaries: Vec<(ipc::Block, Buffer)>,
     /// Each batch's place and rows.
     batches: Vec<(ipc::Block, u64)>,
     /// By field, whether some row is not null.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     has_values: Vec<bool>,
 }
 
@@ -58,11 +61,14 @@ impl IpcFiles {
         Ok(Self { fetcher, files })
     }
 
-    #[cfg(feature = "cli")]
-    pub fn schemas(&self) -> Vec<super::schemas::FileSchema> {
+    pub fn schemas(&self) -> Vec<FileSchema> {
         let schema = |file: &Arc<IpcFile>| {
             let name = self.fetcher.name(&file.file.object);
-            super::schemas::FileSchema::new(name, &file.file, &file.schema, |field| !file.has_values[field])
+            let type_of = |field: usize| match file.has_values[field] {
+                true => file.schema.field(field).data_type().clone(),
+                false => DataType::Null,
+            };
+            FileSchema::new(name, &file.file, &file.schema, type_of)
         };
         self.files.iter().map(schema).collect()
     }
@@ -163,7 +169,7 @@ impl IpcFile {
         };
         let batches = batches.into_iter().zip(headers).map(with_rows).collect::<Result<_>>()?;
         let file = file.with_stored_columns(|name| schema.index_of(name).is_ok());
-        Ok(Self { file, schema, version, dictionaries, batches, has_values })
+        Ok(Self { file, named: with_distinct_names(&schema), schema, version, dictionaries, batches, has_values })
     }
 }
 
@@ -192,18 +198,18 @@ impl Source for IpcTable {
             let object = file.file.object.clone();
             let bytes = self.fetcher.read(&object, ranges(&block).1).await?;
             let decoded = off_runtime(move || {
-                let stored =
-                    columns.iter().filter_map(|&column| file.schema.index_of(schema.field(column).name()).ok());
+                let place = |column: usize| place_of(schema.field(column), &file.named, column);
+                let stored: Vec<_> = columns.iter().filter_map(|&column| place(column)).collect();
                 let mut decoder =
-                    FileDecoder::new(Arc::clone(&file.schema), file.version).with_projection(stored.collect());
+                    FileDecoder::new(Arc::clone(&file.schema), file.version).with_projection(stored.clone());
                 file.dictionaries.iter().try_for_each(|(block, bytes)| decoder.read_dictionary(block, bytes))?;
                 let Some(batch) = decoder.read_record_batch(&block, &checked(&block, bytes)?)? else {
                     return exec_err!("a batch is missing");
                 };
                 let batch = batch.slice(rows.start as usize, (rows.end - rows.start) as usize);
                 file.file.batch(&schema, &columns, batch.num_rows(), |column| {
-                    match batch.column_by_name(schema.field(column).name()) {
-                        Some(array) => conform(array, schema.field(column)),
+                    match stored.iter().position(|&read| Some(read) == place(column)) {
+                        Some(read) => conform(batch.column(read), schema.field(column)),
                         None => Ok(new_null_array(schema.field(column).data_type(), batch.num_rows())),
                     }
                 })

@@ -7,16 +7,18 @@ pub(crate) mod blocks;
 mod concatenated;
 mod conform;
 #[cfg(feature = "delta")]
-pub(crate) mod delta;
+mod delta;
 pub(crate) mod evidence;
+pub(crate) mod format;
 mod ipc;
 pub(crate) mod lineage;
+mod locator;
 mod memory;
+pub(crate) mod names;
 pub(crate) mod open;
 mod parquet;
 pub(crate) mod positions;
 mod projected;
-#[cfg(feature = "cli")]
 mod schemas;
 mod store;
 mod stream;
@@ -35,16 +37,14 @@ use futures::stream::{BoxStream, iter};
 use futures::{StreamExt, TryStreamExt};
 
 use evidence::{Evidence, Part};
+pub(crate) use locator::FieldPath;
 pub(crate) use store::RangeFallback;
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Whether `plan` is a table format's scan that only dresses the rows of the Parquet scan beneath it.
-pub(crate) fn is_table_format_scan(_plan: &dyn ExecutionPlan) -> bool {
-    #[cfg(feature = "delta")]
-    return delta::live_files(_plan).is_some();
-    #[cfg(not(feature = "delta"))]
-    false
+pub(crate) fn is_table_format_scan(plan: &dyn ExecutionPlan) -> bool {
+    format::scan_role(plan) == Some(format::ScanRole::Dresses)
 }
 
 /// The length of a table that can be read at any position.
@@ -163,6 +163,11 @@ pub(crate) trait Source: Send + Sync + 'static {
     /// The rows of the page that a typical row of a part lies in.
     async fn page_rows(&self, _part: usize, _column: usize) -> Result<u64> {
         Ok(1)
+    }
+
+    /// The same table with the fields at `paths` as further columns. `None` unless they are stored apart.
+    fn with_fields(&self, _paths: &[FieldPath]) -> Option<Table> {
+        None
     }
 
     /// Whether a read waits for a network, so that many should be under way at once.

@@ -19,6 +19,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::conform::renamed;
 use super::evidence::{Chunk, Evidence, Part};
+use super::locator::{FieldPath, with_fields};
 use super::stream::Planned;
 use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, batch_of};
 use crate::threads::off_runtime;
@@ -148,6 +149,16 @@ impl Source for Projected {
     async fn page_rows(&self, part: usize, column: usize) -> Result<u64> {
         let Some(input) = self.heaviest_input(column) else { return Ok(1) };
         self.input.source.page_rows(part, input).await
+    }
+
+    fn with_fields(&self, paths: &[FieldPath]) -> Option<Table> {
+        let in_input = |path: &FieldPath| Some(FieldPath { column: self.renames(path.column)?, ..path.clone() });
+        let inner = paths.iter().map(in_input).collect::<Option<Vec<_>>>().filter(|_| self.streamed_by.is_none())?;
+        let input = self.input.source.with_fields(&inner)?;
+        let added = input.schema.fields().iter().enumerate().skip(self.input.schema.fields().len());
+        let added = added.map(|(place, field)| Arc::new(Column::new(field.name(), place)) as Expression);
+        let exprs = self.exprs.iter().cloned().chain(added).collect();
+        Some(Self { exprs, input, schema: with_fields(&self.schema, paths)?, streamed_by: None }.into_table())
     }
 
     fn is_remote(&self) -> bool {

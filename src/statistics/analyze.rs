@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{Result, plan_err};
+use datafusion::common::Result;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlanProperties;
 
 use super::catalog::StatisticsSession;
 use super::entry::Entry;
@@ -82,11 +81,10 @@ pub(crate) async fn analyze_table(
     let groups = if groups.is_empty() { every_column(&schema) } else { groups };
     let snapshot = Snapshot::of(provider, Listing::Fresh, &context).await?;
     let _collecting = snapshot.table.collecting.lock().await;
-    let request = request(&schema, &groups, SampleSize::Budget);
     let report = match (&snapshot.access, provider.get_logical_plan()) {
-        (Some(access), _) => sample(access, request, session).await?,
+        (Some(access), _) => sample(access, request(&schema, &groups, SampleSize::Budget), session).await?,
         (None, Some(view)) => sample_plan(&view, &groups, session).await?,
-        (None, None) => sample(&Access::new(provider.as_ref(), session).await?, request, session).await?,
+        (None, None) => sample_columns(provider.as_ref(), &groups, session).await?,
     };
     let entries = entries(&snapshot, &schema, &groups, &report);
     snapshot.table.start_afresh(&snapshot.version, snapshot.files.as_ref());
@@ -109,10 +107,21 @@ pub(crate) async fn analyze_plan(plan: &LogicalPlan, session: &dyn Session) -> R
     Ok(groups.iter().zip(&report.columns).map(entry).map(ColumnNdv::from).collect())
 }
 
+/// For a table that may have to be streamed: its scan is asked for no other columns than `groups` have.
+async fn sample_columns(provider: &dyn TableProvider, groups: &[Vec<usize>], session: &dyn Session) -> Result<Report> {
+    let mut columns = groups.concat();
+    columns.sort_unstable();
+    columns.dedup();
+    let place = |column: &usize| columns.partition_point(|other| other < column);
+    let groups: Vec<Vec<usize>> = groups.iter().map(|group| group.iter().map(place).collect()).collect();
+    let projection = Some(&columns).filter(|columns| columns.len() < provider.schema().fields().len());
+    let scan = Access::scanning_columns(provider, projection, &[], session).await?;
+    let request = request(&scan.schema(), &groups, SampleSize::Budget);
+    sample(&Access::Scan(scan), request, session).await
+}
+
 async fn sample(access: &Access, request: Request, session: &dyn Session) -> Result<Report> {
-    if access.plan().is_some_and(|plan| plan.boundedness().is_unbounded()) {
-        return plan_err!("an unbounded stream cannot be analysed: it has no last row");
-    }
+    access.check_bounded()?;
     let sampler = NdvOptions::of(session.config_options()).sampler(session.runtime_env())?;
     let table =
         access.open(&session.task_ctx(), request.filter.as_ref(), request.all_footers_up_to(&sampler.settings)).await?;

@@ -63,10 +63,9 @@ enum TableKey {
 
 impl TableKey {
     fn of(provider: &Arc<dyn TableProvider>) -> Self {
-        #[cfg(feature = "delta")]
-        if let Some(table) = provider.downcast_ref::<crate::source::delta::DeltaTable>() {
+        if let Some(table) = crate::source::format::versioned(provider.as_ref()) {
             // A `ListingTable` over the same folder has other rows.
-            return Self::Location(format!("{}_delta_log/", table.location()));
+            return Self::Location(table.log_location());
         }
         let Some(listing) = provider.downcast_ref::<ListingTable>() else {
             return Self::Provider(Arc::as_ptr(provider).addr());

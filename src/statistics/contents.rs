@@ -14,6 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::growth::ListedFile;
 use super::version::{reader_options, stamp};
 use crate::secrets::without_credentials;
+use crate::source::format::{ScanRole, scan_role};
 use crate::source::open::{dated_files, files_of, has_whole_files, memory_of, passes_rows_on, sorted_files};
 
 #[derive(Default)]
@@ -24,6 +25,8 @@ pub(super) struct Contents {
     described: Vec<(String, String)>,
     pub files: Vec<ListedFile>,
     pub batches: Vec<RecordBatch>,
+    /// Whether some of the files' rows are left out, by a list that nothing here describes.
+    pub has_deletions: bool,
 }
 
 /// A node that is still to be looked at.
@@ -46,12 +49,13 @@ impl Contents {
                 contents.batches.extend(memory.partitions().concat());
                 contents.ways.insert(format!("{way}{:?} {:?}", memory.projection(), memory.fetch()));
             } else {
-                if !passes_rows_on(plan.as_ref()) {
+                let role = scan_role(plan.as_ref());
+                contents.has_deletions |= role == Some(ScanRole::Deletes);
+                if !passes_rows_on(plan.as_ref()) && role != Some(ScanRole::Annotates) {
                     way += &displayable(plan.as_ref()).one_line().to_string();
                     contents.ways.insert(way.clone());
                 }
-                #[cfg(feature = "delta")]
-                let is_logged = is_logged || plan.is::<deltalake::delta_datafusion::DeltaScanExec>();
+                let is_logged = is_logged || role.is_some();
                 pending.extend(plan.children().into_iter().map(|plan| Pending { plan, way: way.clone(), is_logged }));
             }
         }

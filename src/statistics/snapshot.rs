@@ -17,6 +17,7 @@ use super::contents::Contents;
 use super::growth::{FileSet, ListedFile};
 use super::version::{self, hash};
 use crate::source::blocks::WithBlocks;
+use crate::source::format::versioned;
 use crate::source::lineage::scanned_tables;
 use crate::source::open::{Access, files_of, may_inspect};
 
@@ -117,11 +118,9 @@ impl Snapshot {
                 None => Self { reported_rows: Some(blocks.row_count().await? as f64), ..snapshot },
             });
         }
-        #[cfg(feature = "delta")]
-        if let Some(delta) = provider.downcast_ref::<crate::source::delta::DeltaTable>() {
-            let delta = delta.pinned().await?;
-            let version = delta.version_name().await?;
-            return Self::inspecting(&(Arc::new(delta) as _), exact_filters, version, context).await;
+        if let Some(table) = versioned(provider.as_ref()) {
+            let (pinned, version) = table.pinned().await?;
+            return Self::inspecting(&pinned, exact_filters, version, context).await;
         }
         // Such a table is seen to change only by the writes that the session plans, and by its row count.
         let rows = provider.statistics().map(|statistics| statistics.num_rows);
@@ -154,15 +153,19 @@ impl Snapshot {
         if !contents.batches.is_empty() {
             data += &table.generation_of(&contents.batches).to_string();
         }
+        if !is_cheap || contents.has_deletions {
+            data += &changes;
+        }
         if !is_cheap {
-            let snapshot = Self::new(provider.as_ref(), table, &(data + &changes));
+            let snapshot = Self::new(provider.as_ref(), table, &data);
             return Ok(Self {
                 reported_rows: snapshot.reported_rows.or_else(|| planned_rows(plan.as_ref())),
                 ..snapshot
             });
         }
         let shape = hash(provider.as_ref(), &format!("{} {exact_filters:?}", contents.shape()));
-        let files = contents.batches.is_empty().then(|| FileSet::new(shape, contents.files));
+        let files =
+            (contents.batches.is_empty() && !contents.has_deletions).then(|| FileSet::new(shape, contents.files));
         let version = hash(provider.as_ref(), &data);
         Ok(Self { table, version, extent, access: Some(access), files, reported_rows: None })
     }

@@ -49,8 +49,11 @@ impl Store {
         if url.get_url().query().is_some() {
             return exec_err!("ndv.catalog cannot have a query string");
         }
-        let last_part =
-            location.trim_end_matches("_delta_log/").trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+        let last_part = crate::source::format::without_log_folder(location)
+            .trim_end_matches('/')
+            .rsplit('/')
+            .next()
+            .unwrap_or_default();
         Ok(Self {
             store: runtime.object_store(url.object_store())?,
             folder: url.prefix().clone().join(name_for(last_part, location)),

@@ -2,6 +2,7 @@
 //! linking DataFusion is slow.
 
 mod aggregate;
+mod analysis;
 mod bounded_planning;
 mod catalog;
 #[cfg(feature = "cli")]
@@ -18,7 +19,9 @@ mod folders;
 mod groups;
 mod growth;
 mod joins;
+mod json_files;
 mod lakes;
+mod mixed_files;
 mod parquet;
 #[cfg(feature = "cli")]
 mod process;
@@ -35,8 +38,10 @@ mod sql;
 mod statistics;
 #[cfg(feature = "cli")]
 mod stores;
+mod struct_fields;
 #[cfg(feature = "cli")]
 mod text_files;
+mod text_shapes;
 mod true_labels;
 mod upstream_slt;
 mod watched_store;

@@ -193,7 +193,8 @@ fn an_ambiguous_or_broken_file_names_the_cause() {
         ("a,b\n1,x\n2", "line 3 has 1 fields where the header has 2"),
         ("a,b\n1,\"open\n", "ends inside a quoted value"),
         ("{\"a\": 1}\n{\"a\": ", "line 2, column 5: EOF while parsing"),
-        ("# note\n{\"a\": 1, \"b\": 2}\n", "line 1, column 1: expected value"),
+        ("note\n{\"a\": 1, \"b\": 2}\n", "line 1 is not JSON"),
+        ("# note\n{\"a\": 1}\n{\"a\" 2}\n", "line 3, column 6"),
         (
             "a,b\nx,1\ny,2\nz,3\nw,4,5\n",
             "line 5 has 3 fields where the header has 2: a value holds the delimiter, and is not quoted\n",

@@ -7,17 +7,17 @@ use std::io::Write;
 use std::time::Duration;
 
 use clap::value_parser;
-use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use futures::TryStreamExt;
+use parking_lot::Mutex;
 
-use super::tables::TablePaths;
+use super::tables::TypedPaths;
 use super::{ModelArguments, terminal};
+use crate::analysis::options::{MAX_BLOCK_ROWS, MAX_BLOCKS, rate};
+use crate::analysis::{AnalyzeOptions, Analyzer};
 use crate::options::NdvOptions;
-use crate::sampler::{GroupReport, GroupRequest, Request, SampleSize, Target, sample_groups};
 use crate::source::Table;
-use render::{Analysis, Format};
+use render::{Format, Printed};
 use text_flags::TextFlags;
 
 #[derive(Debug, clap::Args)]
@@ -25,7 +25,7 @@ pub(super) struct Arguments {
     /// Parquet, Arrow, CSV or JSON, read as one table: files, folders, globs in quotes, URLs, or - for standard input
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<String>,
-    /// The columns to analyse, with commas between [default: all]
+    /// The columns to analyse, with commas between; a.b is a field of a struct [default: all]
     #[arg(long, value_delimiter = ',')]
     columns: Vec<String>,
     /// Analyse each group of rows that have the same values in these columns, with commas between
@@ -51,20 +51,16 @@ pub(super) struct Arguments {
     #[arg(long, value_parser = rate, conflicts_with = "blocks", help_heading = "Studying the sampler")]
     rate: Option<f64>,
     /// Read exactly this many runs of --block-rows rows
-    #[arg(long, requires = "block_rows", value_parser = value_parser!(u64).range(1..=65_535), help_heading = "Studying the sampler")]
+    #[arg(long, requires = "block_rows", value_parser = value_parser!(u64).range(1..=MAX_BLOCKS), help_heading = "Studying the sampler")]
     blocks: Option<u64>,
     /// The rows of each run
-    #[arg(long, requires = "blocks", value_parser = value_parser!(u64).range(1..=1 << 30), help_heading = "Studying the sampler")]
+    #[arg(long, requires = "blocks", value_parser = value_parser!(u64).range(1..=MAX_BLOCK_ROWS), help_heading = "Studying the sampler")]
     block_rows: Option<u64>,
     /// Use nothing from footers or dictionaries but row and null counts
     #[arg(long, help_heading = "Studying the sampler")]
     sample_only: bool,
     #[command(flatten)]
     text: TextFlags,
-}
-
-fn rate(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|&rate| rate > 0.0 && rate <= 1.0).ok_or("it must be in (0, 1]; for 10% write 0.1")
 }
 
 fn max_error(text: &str) -> Result<f64, &'static str> {
@@ -74,92 +70,37 @@ fn max_error(text: &str) -> Result<f64, &'static str> {
         .ok_or("it must be at least 0 and under 1; for 5% write 0.05")
 }
 
-impl Arguments {
-    fn size(&self) -> SampleSize {
-        match (self.rate, self.blocks.zip(self.block_rows)) {
-            _ if self.exact => SampleSize::Exact,
-            (Some(rate), _) => SampleSize::Rows(rate),
-            (_, Some((count, rows))) => SampleSize::Blocks { count, rows },
-            _ => SampleSize::Budget,
-        }
-    }
-
-    /// The keys, and the columns to count. `may_have_more` says that rows which have not been read may hold others.
-    fn columns(&self, schema: &Schema, may_have_more: bool) -> Result<(Vec<usize>, Vec<usize>)> {
-        let find = |name: &String| {
-            schema.index_of(name).or_else(|_| schema.index_of(name.trim())).map_err(|_| {
-                let known: Vec<_> = schema.fields().iter().take(50).map(|field| field.name().as_str()).collect();
-                match known.join(", ") {
-                    known if may_have_more => exec_datafusion_err!(
-                        "the rows that were sampled have no column '{name}', only {known}; --exact looks in every row"
-                    ),
-                    known => exec_datafusion_err!("it has no column '{name}'; it has {known}"),
-                }
-            })
-        };
-        let (keys, named): (Vec<_>, Vec<_>) =
-            (self.by.iter().map(find).collect::<Result<_>>()?, self.columns.iter().map(find).collect::<Result<_>>()?);
-        let others = (0..schema.fields().len()).filter(|column| !keys.contains(column)).collect();
-        Ok((keys, if named.is_empty() { others } else { named }))
-    }
-}
-
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
-    let ModelArguments { model, backend } = &arguments.model;
-    let options = NdvOptions {
-        sample_rows: arguments.sample_rows,
-        max_error: arguments.max_error,
-        seed: arguments.seed,
-        model: model.clone(),
-        backend: *backend,
-        ..Default::default()
-    };
+    let Arguments { paths, columns, by, format, seed, sample_rows, max_error, model, .. } = arguments;
+    let Arguments { exact, rate, blocks, block_rows, sample_only, text, .. } = arguments;
+    let ModelArguments { model, backend } = model;
+    let settings = NdvOptions { sample_rows, max_error, seed, model, backend, ..Default::default() };
+    let hints = text.hints();
+    let options =
+        AnalyzeOptions { columns, by, exact, rate, blocks, block_rows, sample_only, hints, ..Default::default() };
     let runtime = RuntimeEnv::default();
-    let sampler = options.sampler(&runtime)?;
-    let request =
-        Request { targets: Vec::new(), filter: None, size: arguments.size(), sample_only: arguments.sample_only };
-    let all_footers_up_to =
-        if arguments.by.is_empty() { request.all_footers_up_to(&sampler.settings) } else { u64::MAX };
-    let paths = TablePaths::new(&arguments.paths)?;
-    let dataset = paths.open(&runtime, &arguments.text.hints(), all_footers_up_to).await?;
-    let analyse = async |table: Table| {
-        let is_sampled = !arguments.exact
-            && arguments.by.is_empty()
-            && table.rows().is_some_and(|rows| rows > sampler.settings.sample_rows as f64);
-        if dataset.may_have_more_columns() && !is_sampled && arguments.columns(&table.schema, false).is_err() {
-            // Meeting a new key starts the analysis again.
-            table.stream(Vec::new()).try_for_each(async |_| Ok(())).await?;
-        }
-        let (keys, columns) = arguments.columns(&table.schema, dataset.may_have_more_columns() && is_sampled)?;
-        let request = Request {
-            targets: columns.iter().map(|&column| Target::column(&table.schema, column)).collect(),
-            ..request.clone()
-        };
-        let sample = async {
-            if keys.is_empty() {
-                return Ok(GroupReport { keys: Vec::new(), groups: vec![sampler.sample(&table, &request).await?] });
-            }
-            let keys = keys.iter().flat_map(|&key| Target::column(&table.schema, key).0).collect();
-            sample_groups(&table, &GroupRequest { keys, counted: request }, &sampler.settings).await
-        };
-        let report = tokio::select! {
-            report = sample => report?,
-            never = show_progress(&table, dataset.bytes) => match never {},
-        };
-        let [keys, columns] = [keys, columns].map(|columns| table.schema.project(&columns));
-        Analysis::new(&keys?, &columns?, &report, table.source.traffic(), &dataset)
+    let being_read = Mutex::new(None);
+    let on_start = |table: &Table, bytes| *being_read.lock() = Some((table.clone(), bytes));
+    let mut analyzer = Analyzer::new(&options, settings, &runtime)?;
+    analyzer.on_start = &on_start;
+    let typed = TypedPaths::new(&paths, &runtime)?;
+    let analysis = tokio::select! {
+        analysis = analyzer.of_paths(&typed.paths, &runtime) => analysis?,
+        never = show_progress(&being_read) => match never {},
     };
-    let analysis = dataset.with_table(analyse).await.map_err(|error| paths.blame(&error))?;
-    dataset.notes().into_iter().for_each(|note| log::warn!("{}", paths.as_typed(note)));
-    Ok(std::io::stdout().write_all(analysis.render(arguments.format)?.as_bytes())?)
+    analysis.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    Ok(std::io::stdout().write_all(Printed::new(analysis)?.render(format)?.as_bytes())?)
 }
 
-/// Shows the bytes read, once the work has proved long.
-async fn show_progress(table: &Table, total_bytes: u64) -> std::convert::Infallible {
+/// Shows the bytes read of a table and of its total, once the work has proved long.
+async fn show_progress(being_read: &Mutex<Option<(Table, u64)>>) -> std::convert::Infallible {
     tokio::time::sleep(Duration::from_millis(400)).await;
-    let bar = terminal::progress("reading", total_bytes, "{bytes}/{total_bytes}");
+    let mut bar = None;
     loop {
-        bar.set_position(table.source.traffic().bytes);
+        if let Some((table, total_bytes)) = &*being_read.lock() {
+            let bar = bar.get_or_insert_with(|| terminal::progress("reading", *total_bytes, "{bytes}/{total_bytes}"));
+            bar.set_position(table.source.traffic().bytes);
+        }
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

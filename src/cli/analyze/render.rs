@@ -1,18 +1,16 @@
 //! An analysis as a table for people, or as JSON or CSV for programs.
 
-use datafusion::arrow::array::{Array, AsArray};
-use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
-use datafusion::arrow::util::display::array_value_to_string;
+use datafusion::arrow::array::Array;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err};
 use indicatif::DecimalBytes;
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::analysis::report::{Analysis, Counted, key_text};
 use crate::cli::terminal::{aligned, grouped, inert_cell, printable};
 use crate::estimator::Method;
-use crate::sampler::{ColumnReport, GroupReport, Report};
-use crate::source::Traffic;
-use crate::source::open::path::Dataset;
+use crate::sampler::{ColumnReport, Report};
 
 #[derive(Debug, Clone, Copy, Default, clap::ValueEnum)]
 pub(super) enum Format {
@@ -23,7 +21,7 @@ pub(super) enum Format {
 }
 
 #[derive(Serialize)]
-pub(super) struct Analysis {
+pub(super) struct Printed {
     rows: u64,
     rows_estimated: bool,
     bytes_read: u64,
@@ -39,9 +37,9 @@ pub(super) struct Analysis {
     by: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     groups: Option<Vec<Group>>,
-    /// Whether rows that were not read may hold other columns.
+    /// Why the table may have other columns.
     #[serde(skip)]
-    may_lack_columns: bool,
+    unlisted: Option<&'static str>,
 }
 
 #[derive(Serialize)]
@@ -55,12 +53,7 @@ struct Group {
 
 /// A number or a boolean as itself, and anything else as text.
 fn key_value(keys: &dyn Array, row: usize) -> Result<Value> {
-    let is_null = keys.logical_nulls().is_some_and(|nulls| nulls.is_null(row));
-    let text = match keys.as_binary_opt::<i32>() {
-        _ if is_null => return Ok(Value::Null),
-        Some(cells) => String::from_utf8_lossy(cells.value(row)).into_owned(),
-        None => array_value_to_string(keys, row)?,
-    };
+    let Some(text) = key_text(keys, row)? else { return Ok(Value::Null) };
     let is_bare =
         keys.data_type().is_integer() || keys.data_type().is_floating() || *keys.data_type() == DataType::Boolean;
     Ok(is_bare.then(|| text.parse().ok()).flatten().unwrap_or(Value::String(text)))
@@ -99,37 +92,13 @@ fn marked(count: u64, is_estimated: bool) -> String {
     format!("{}{}", if is_estimated { "~" } else { "" }, grouped(count))
 }
 
-/// A short name that does not depend on how the values are laid out in memory.
-fn type_name(data_type: &DataType, is_from_text: bool) -> String {
-    use DataType::*;
-    match data_type {
-        Dictionary(_, values) => return type_name(values, is_from_text),
-        Decimal32(digits, scale) | Decimal64(digits, scale) | Decimal128(digits, scale) | Decimal256(digits, scale) => {
-            return format!("decimal({digits},{scale})");
-        }
-        text if text.is_string() || (text.is_binary() && is_from_text) => "text",
-        bytes if bytes.is_binary() => "binary",
-        Date32 | Date64 => "date",
-        Time32(_) | Time64(_) => "time",
-        List(_) | LargeList(_) | ListView(_) | LargeListView(_) | FixedSizeList(..) => "list",
-        other => return other.to_string().split('(').next().unwrap_or_default().to_lowercase(),
-    }
-    .to_string()
-}
-
-impl Analysis {
-    /// Without `keys`, `report` has one group.
-    pub fn new(
-        keys: &Schema,
-        counted: &Schema,
-        report: &GroupReport,
-        traffic: Traffic,
-        dataset: &Dataset,
-    ) -> Result<Self> {
-        let read_as = dataset.read_as();
-        let column = |(field, report): (&FieldRef, &ColumnReport)| Column {
-            name: field.name().clone(),
-            type_name: type_name(field.data_type(), read_as.is_some()),
+impl Printed {
+    pub fn new(analysis: Analysis) -> Result<Self> {
+        let Analysis { rows, rows_estimated, bytes_read, bytes_total, requests, read_as, by, .. } = analysis;
+        let Analysis { counted, report, unlisted, .. } = analysis;
+        let column = |(counted, report): (&Counted, &ColumnReport)| Column {
+            name: counted.name.clone(),
+            type_name: counted.type_name.clone(),
             ndv: report.estimate.ndv,
             low: report.estimate.low,
             high: report.estimate.high,
@@ -144,25 +113,23 @@ impl Analysis {
                 key,
                 rows: *rows,
                 rows_estimated: *rows_are_estimated,
-                columns: counted.fields().iter().zip(columns).map(column).collect(),
+                columns: counted.iter().zip(columns).map(column).collect(),
             })
         };
         let mut groups: Vec<Group> = report.groups.iter().enumerate().map(group).collect::<Result<_>>()?;
-        let (rows, rows_estimated) =
-            (groups.iter().map(|group| group.rows).sum(), groups.iter().any(|group| group.rows_estimated));
-        let whole_table = groups.pop_if(|_| keys.fields().is_empty());
+        let whole_table = groups.pop_if(|_| by.is_empty());
         Ok(Self {
             rows,
             rows_estimated,
-            bytes_read: traffic.bytes,
-            bytes_total: dataset.bytes,
-            requests: traffic.requests,
+            bytes_read,
+            bytes_total,
+            requests,
             confidence: 0.9,
             groups: whole_table.is_none().then_some(groups),
             columns: whole_table.map(|table| table.columns).unwrap_or_default(),
-            by: keys.fields().iter().map(|field| field.name().clone()).collect(),
+            by,
             read_as,
-            may_lack_columns: dataset.may_have_more_columns() && rows_estimated,
+            unlisted,
         })
     }
 
@@ -213,8 +180,7 @@ impl Analysis {
                 "low and high are a 90% interval{}",
                 if has_marks { "; ~ marks an estimated count" } else { "" }
             )),
-            self.may_lack_columns
-                .then(|| "keys that the sample did not meet are not listed; --exact finds them".to_string()),
+            self.unlisted.map(String::from),
         ];
         lines.into_iter().flatten().map(|line| line + "\n").collect()
     }

@@ -2,7 +2,8 @@
 
 use encoding_rs::Encoding;
 
-use crate::source::open::path::{Hints, TextColumns};
+use crate::analysis::options::{Character, delimiter, encoding, optional_character, text_columns};
+use crate::source::open::path::Hints;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Text files")]
@@ -31,36 +32,15 @@ pub(super) struct TextFlags {
     /// The lines below the last row [default: detected]
     #[arg(long, value_name = "LINES")]
     skip_footer: Option<usize>,
-    /// The first row names the columns, even if it looks like data
+    /// The first row names the columns, even if it looks like data, and the second is data
     #[arg(long, conflicts_with = "no_header")]
     header: bool,
     /// The first row is data
     #[arg(long)]
     no_header: bool,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Character(Option<u8>);
-
-fn optional_character(text: &str) -> Result<Character, &'static str> {
-    match text.as_bytes() {
-        b"" | b"none" => Ok(Character(None)),
-        b"\\\\" => Ok(Character(Some(b'\\'))),
-        [byte] if !b"\r\n".contains(byte) => Ok(Character(Some(*byte))),
-        _ => Err("it must be one ASCII character, or \"none\""),
-    }
-}
-
-fn delimiter(text: &str) -> Result<u8, &'static str> {
-    match text.as_bytes() {
-        b"tab" | b"\\t" => Ok(b'\t'),
-        [byte] if !b"\"\r\n".contains(byte) => Ok(*byte),
-        _ => Err("it must be one ASCII character other than a quote, or \"tab\""),
-    }
-}
-
-fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(label.as_bytes()).ok_or("no such encoding")
+    /// The member of a JSON object that holds the records, such as data.items, or '' if the objects are the records [default: detected]
+    #[arg(long, value_name = "MEMBER")]
+    records: Option<String>,
 }
 
 impl TextFlags {
@@ -74,11 +54,8 @@ impl TextFlags {
             skip_footer: self.skip_footer,
             header: (self.header || self.no_header).then_some(self.header),
             nulls: Some(self.null.clone()).filter(|nulls| !nulls.is_empty()),
-            text: match self.text.clone() {
-                None => TextColumns::Detected,
-                Some(names) if names.is_empty() => TextColumns::All,
-                Some(names) => TextColumns::Named(names),
-            },
+            text: self.text.clone().map(text_columns).unwrap_or_default(),
+            records: self.records.clone(),
         }
     }
 }

@@ -3,14 +3,13 @@
 //! datafusion-cli has no hook before planning, so the loop over statements is ours. It runs
 //! `ANALYZE` and `SHOW STATS` itself and hands everything else on.
 
-#[cfg(feature = "delta")]
-mod delta_folders;
 mod flags;
 mod interactive;
 mod locations;
 mod output;
 mod script;
 mod session;
+mod table_folders;
 mod text_tables;
 
 use std::path::{Path, PathBuf};
@@ -98,16 +97,11 @@ impl Shell {
             None => context,
         };
         // The innermost catalog is asked first. `enable_url_table` makes a new state, so this one's is set after.
-        #[cfg(feature = "delta")]
-        let delta_folders = {
-            let folders = Arc::new(delta_folders::DeltaFolders::default());
-            let catalogs = Arc::clone(context.state_ref().read().catalog_list());
-            context.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::clone(&folders) as _)));
-            folders
-        };
+        let folders = Arc::new(table_folders::TableFolders::default());
+        let catalogs = Arc::clone(context.state_ref().read().catalog_list());
+        context.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::clone(&folders) as _)));
         let context = context.enable_url_table();
-        #[cfg(feature = "delta")]
-        delta_folders.0.get_or_init(|| context.state_weak_ref());
+        folders.0.get_or_init(|| context.state_weak_ref());
         context.refresh_catalogs().await?;
         let catalogs = Arc::clone(context.state_ref().read().catalog_list());
         let catalogs = Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(TextTables(context.state_weak_ref()))));

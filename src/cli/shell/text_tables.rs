@@ -14,7 +14,7 @@ use datafusion::execution::SessionState;
 use futures::TryStreamExt;
 use parking_lot::RwLock;
 
-use crate::source::open::path::{Dataset, Hints, Location};
+use crate::source::open::path::{Dataset, Hints, Location, Needs};
 
 #[derive(Debug)]
 pub(super) struct TextTables(pub Weak<RwLock<SessionState>>);
@@ -28,7 +28,7 @@ async fn is_quoted(url: &ListingTableUrl, state: &SessionState) -> Result<Option
         [Location { path: first.location, glob: None }],
         Hints { delimiter: Some(b'\t'), header: Some(true), skip_rows: Some(0), ..Hints::default() },
     );
-    let dataset = Dataset::open(url.object_store(), &locations, state.runtime_env(), &hints, 0).await;
+    let dataset = Dataset::open(url.object_store(), &locations, state.runtime_env(), &hints, Needs::default()).await;
     Ok(Some(dataset.is_ok_and(|dataset| dataset.is_quoted())))
 }
 

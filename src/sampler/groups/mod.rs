@@ -25,12 +25,14 @@ use census::Census;
 use grouping::Grouping;
 
 /// A row of `keys` for each of `groups`, in the keys' order.
+#[derive(Debug, Clone)]
 pub(crate) struct GroupReport {
     pub keys: Vec<ArrayRef>,
     pub groups: Vec<Report>,
 }
 
 pub(crate) async fn sample_groups(table: &Table, request: &GroupRequest, settings: &Settings) -> Result<GroupReport> {
+    let (table, request) = &request.narrowed(table)?;
     let grouping = Arc::new(Grouping::new(table, request, settings));
     let is_exact = request.counted.size == SampleSize::Exact;
     let limits = if is_exact { Limits::EXACT } else { Limits::new(settings.sample_rows, settings.max_error) };

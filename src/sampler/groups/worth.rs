@@ -15,6 +15,7 @@ use crate::threads::off_runtime;
 /// A group that fits the budget is counted exactly, so every page that holds one of its rows is read.
 /// It is not worth it if those are over half of the pages.
 pub(crate) async fn is_worth_sampling(table: &Table, request: &GroupRequest, settings: &Settings) -> Result<bool> {
+    let (table, request) = &request.narrowed(table)?;
     let (budget, parts) = (settings.sample_rows as f64, table.source.parts());
     let Some(rows) = table.rows().filter(|&rows| table.source.granule() == Granule::Page && rows > 2.0 * budget) else {
         return Ok(false);

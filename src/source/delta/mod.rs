@@ -1,27 +1,70 @@
 //! Delta Lake tables. The `deltalake` crate reads the log and scans the table; we sample the files
 //! that its scan would read.
 
-mod factory;
+mod deletions;
+mod features;
+mod field_ids;
+mod files;
 mod table;
 
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::Result;
+use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::execution_plan::CardinalityEffect;
 use deltalake::delta_datafusion::{DeltaScanExec, DeltaScanNext};
 
-pub(crate) use factory::DeltaTables;
-pub(crate) use table::{DeltaTable, has_log, pin_versions};
+use super::format::{LiveFiles, ScanRole, TableFormat, VersionedTable};
+use deletions::WithDeletionsExec;
+use files::DeltaFiles;
+use table::DeltaTable;
 
-/// Whether `provider` is one of our tables, or one that a host has opened with the `deltalake` crate.
-pub(crate) fn is_delta(provider: &dyn TableProvider) -> bool {
-    provider.is::<DeltaTable>() || provider.is::<DeltaScanNext>()
-}
+const LOG_FOLDER: &str = "_delta_log";
 
-/// The plan that reads a table's files, if `plan` is a Delta scan that returns all of their rows. One
-/// with deletion vectors does not.
-pub(crate) fn live_files(plan: &dyn ExecutionPlan) -> Option<&Arc<dyn ExecutionPlan>> {
-    let keeps_every_row = plan.is::<DeltaScanExec>() && matches!(plan.cardinality_effect(), CardinalityEffect::Equal);
-    plan.children().pop().filter(|_| keeps_every_row)
+#[derive(Debug)]
+pub(super) struct Delta;
+
+#[async_trait]
+impl TableFormat for Delta {
+    fn name(&self) -> &'static str {
+        "Delta"
+    }
+
+    fn log_folder(&self) -> &'static str {
+        LOG_FOLDER
+    }
+
+    async fn open(&self, url: &ListingTableUrl, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(DeltaTable::open(url, session).await?))
+    }
+
+    fn table<'a>(&self, provider: &'a dyn TableProvider) -> Option<&'a dyn VersionedTable> {
+        Some(provider.downcast_ref::<DeltaTable>()?)
+    }
+
+    fn is_opened_by_host(&self, provider: &dyn TableProvider) -> bool {
+        provider.is::<DeltaScanNext>()
+    }
+
+    fn role(&self, plan: &dyn ExecutionPlan) -> Option<ScanRole> {
+        if plan.is::<WithDeletionsExec>() {
+            return Some(ScanRole::Annotates);
+        }
+        plan.is::<DeltaScanExec>().then(|| match plan.cardinality_effect() {
+            CardinalityEffect::Equal => ScanRole::Dresses,
+            _ => ScanRole::Deletes,
+        })
+    }
+
+    fn live_files<'a>(&self, plan: &'a Arc<dyn ExecutionPlan>) -> Option<Box<dyn LiveFiles<'a> + 'a>> {
+        let files = match plan.downcast_ref::<WithDeletionsExec>() {
+            Some(annotated) => DeltaFiles::of(&annotated.scan, Some(&annotated.files)),
+            None if self.role(plan.as_ref())? == ScanRole::Dresses => DeltaFiles::of(plan, None),
+            None => None,
+        };
+        Some(Box::new(files?))
+    }
 }

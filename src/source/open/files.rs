@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef, TimeUnit};
+use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef, TimeUnit};
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::listing::PartitionedFile;
@@ -32,7 +32,7 @@ use crate::source::{Table, text};
 
 /// What holds for every part of a table while it is opened.
 #[derive(Clone, Copy)]
-pub(super) struct Opening<'a> {
+pub(in crate::source) struct Opening<'a> {
     pub context: &'a Arc<TaskContext>,
     /// See [`Footers::read`].
     pub all_footers_up_to: u64,
@@ -42,6 +42,10 @@ impl Opening<'_> {
     fn fetcher(&self, config: &FileScanConfig) -> Result<Arc<Fetcher>> {
         let store = self.context.runtime_env().object_store(&config.object_store_url)?;
         Ok(Fetcher::new(store, config.object_store_url.clone()))
+    }
+
+    pub fn running(&self, plan: &Arc<dyn ExecutionPlan>) -> Planned {
+        Planned { plan: Arc::clone(plan), context: Arc::clone(self.context) }
     }
 
     pub async fn footers(&self, config: &FileScanConfig, files: Vec<DataFile>) -> Result<Footers> {
@@ -108,16 +112,16 @@ pub(super) fn depends_on_row_alone(expr: &Expression) -> bool {
 }
 
 /// A filter on the columns that `exprs` make, as one on the columns that they are made from.
-pub(super) fn over_input(filter: Option<&Expression>, exprs: &[Expression]) -> Result<Option<Expression>> {
+pub(in crate::source) fn over_input(filter: Option<&Expression>, exprs: &[Expression]) -> Result<Option<Expression>> {
     filter.map(|filter| substituted(filter, |column| Arc::clone(&exprs[column.index()]))).transpose()
 }
 
-pub(super) fn every_column(schema: &Schema) -> Vec<Expression> {
+pub(in crate::source) fn every_column(schema: &Schema) -> Vec<Expression> {
     ProjectionExprs::from_indices(&Vec::from_iter(0..schema.fields().len()), schema).expr_iter().collect()
 }
 
 /// Whether the scan returns every row of its files.
-pub(super) fn keeps_every_row(config: &FileScanConfig) -> bool {
+pub(in crate::source) fn keeps_every_row(config: &FileScanConfig) -> bool {
     let is_plain = |file: &PartitionedFile| file.extensions.is_empty() && file.arrow_schema.is_none();
     config.limit.is_none()
         && !config.file_compression_type.is_compressed()
@@ -128,7 +132,7 @@ pub(super) fn keeps_every_row(config: &FileScanConfig) -> bool {
 }
 
 /// How a Parquet scan decodes its files.
-pub(super) struct ParquetReading {
+pub(in crate::source) struct ParquetReading {
     pub int96_unit: Option<TimeUnit>,
 }
 
@@ -210,7 +214,7 @@ impl<'a> Files<'a> {
     pub async fn open(self: Box<Self>, opening: Opening<'_>, filter: Option<Expression>) -> Result<Table> {
         let Self { plan, config, format, exprs } = *self;
         let stored = Arc::clone(config.file_source.table_schema().table_schema());
-        let planned = Planned { plan: Arc::clone(plan), context: Arc::clone(opening.context) };
+        let planned = opening.running(plan);
         let keys = || config.table_partition_cols().iter().map(|field| field.name().clone());
         let data_file = |(file, object): (&PartitionedFile, ObjectMeta)| DataFile {
             partition_values: keys().zip(file.partition_values.clone()).collect(),
@@ -224,7 +228,10 @@ impl<'a> Files<'a> {
                 ParquetTable::open(opening.footers(config, files).await?, stored, filter.as_ref()).await?
             }
             (Format::Parquet(_), Some(adapter)) => {
-                match adapted(opening.footers(config, files).await?, config, adapter.as_ref(), filter).await? {
+                let footers = opening.footers(config, files).await?;
+                match adapted(footers, config.file_schema(), config.table_partition_cols(), adapter.as_ref(), filter)
+                    .await?
+                {
                     Some(table) => table,
                     None => return Ok(planned.into_table()),
                 }
@@ -239,18 +246,20 @@ impl<'a> Files<'a> {
     }
 }
 
-/// The files as `adapter` makes the table's columns of them. `None` if only a scan can tell how it does.
-async fn adapted(
+/// The files as `adapter` makes the columns `logical` of them, and then `partitions`. `None` if only a
+/// scan can tell how it does.
+pub(in crate::source) async fn adapted(
     footers: Footers,
-    config: &FileScanConfig,
+    logical: &SchemaRef,
+    partitions: &[FieldRef],
     adapter: &dyn PhysicalExprAdapterFactory,
     filter: Option<Expression>,
 ) -> Result<Option<Table>> {
-    let (logical, schema) = (config.file_schema(), config.file_source.table_schema().table_schema());
+    let schema = &Arc::new(Schema::new([&logical.fields()[..], partitions].concat()));
     let mut tables = Vec::new();
     for (physical, footers) in footers.by_schema() {
         let physical = apply_file_schema_type_coercions(logical, &physical).map_or(physical, Arc::new);
-        let Some((stored, exprs)) = adaptation(physical, config, adapter) else { return Ok(None) };
+        let Some((stored, exprs)) = adaptation(physical, logical, partitions, adapter) else { return Ok(None) };
         let input = ParquetTable::open(footers, stored, over_input(filter.as_ref(), &exprs)?.as_ref()).await?;
         tables.push(Projected { input, exprs, schema: Arc::clone(schema), streamed_by: None }.into_table());
     }
@@ -260,10 +269,10 @@ async fn adapted(
 /// The columns to read of files that have the schema `physical`, and the table's columns over those.
 fn adaptation(
     physical: SchemaRef,
-    config: &FileScanConfig,
+    logical: &SchemaRef,
+    partitions: &[FieldRef],
     adapter: &dyn PhysicalExprAdapterFactory,
 ) -> Option<(SchemaRef, Vec<Expression>)> {
-    let (logical, partitions) = (config.file_schema(), config.table_partition_cols());
     let adapter = adapter.create(Arc::clone(logical), Arc::clone(&physical)).ok()?;
     let written = every_column(logical);
     let mut exprs =
@@ -279,5 +288,5 @@ fn adaptation(
     }
     let places = partitions.iter().zip(physical.fields().len()..);
     exprs.extend(places.map(|(field, place)| Arc::new(Column::new(field.name(), place)) as Expression));
-    Some((Arc::new(Schema::new([&physical.fields()[..], &partitions[..]].concat())), exprs))
+    Some((Arc::new(Schema::new([&physical.fields()[..], partitions].concat())), exprs))
 }

@@ -49,6 +49,14 @@ fn is_note(object: &ObjectMeta) -> bool {
         || ENDINGS.iter().any(|ending| name.ends_with(ending))
 }
 
+/// What describes the data beside it.
+fn is_manifest(object: &ObjectMeta) -> bool {
+    const STEMS: [&str; 7] = ["manifest", "metadata", "meta", "schema", "datapackage", "dataset_info", "dataset_infos"];
+    let name = name(object).to_ascii_lowercase();
+    let stem = name.strip_suffix(".json").unwrap_or(&name);
+    STEMS.contains(&stem) || ["-manifest", "_manifest", ".manifest"].iter().any(|ending| stem.ends_with(ending))
+}
+
 async fn start_of(fetcher: &Fetcher, object: &ObjectMeta) -> Result<bytes::Bytes> {
     fetcher.read_and_keep(object, 0..object.size.min(256)).await
 }
@@ -75,6 +83,9 @@ pub(super) async fn data_files(fetcher: &Fetcher, listing: Listing) -> Result<Da
     if objects.is_empty() {
         return exec_err!("not found: no such file, or no data files in it");
     }
+    let has_data = !objects.iter().all(is_manifest);
+    let manifests = objects.extract_if(.., |object| has_data && is_manifest(object));
+    let mut passed_over: Vec<_> = manifests.map(|object| fetcher.name(&object)).collect();
     // An empty Parquet or Arrow file is a truncated one, which reading it will report.
     objects.retain(|object| object.size > 0 || by_name(object).is_some_and(|format| format != Format::Text));
     let (mut objects, unnamed): (Vec<_>, Vec<_>) = objects.into_iter().partition(|object| by_name(object).is_some());
@@ -83,7 +94,17 @@ pub(super) async fn data_files(fetcher: &Fetcher, listing: Listing) -> Result<Da
         return exec_err!("it mixes formats, as in {first} and {other}; choose one with a glob such as '*.parquet'");
     }
     let starts: Vec<_> = objects.iter().take(1).chain(&unnamed).map(|object| start_of(fetcher, object)).collect();
-    let starts: Vec<_> = stream::iter(starts).buffered(32).try_collect().await?;
+    let mut starts: Vec<_> = stream::iter(starts).buffered(32).try_collect().await?;
+    // Hive gives its files no extension, and a little text may lie beside them.
+    let binary = unnamed.iter().zip(starts.iter().skip(1)).filter(|(_, start)| Format::by_start(start).is_some());
+    if objects
+        .first()
+        .is_some_and(|first| by_name(first) == Some(Format::Text) && Format::by_start(&starts[0]).is_none())
+        && binary.map(|(object, _)| object.size).sum::<u64>() > objects.iter().map(|object| object.size).sum()
+    {
+        passed_over.extend(objects.drain(..).map(|object| fetcher.name(&object)));
+        starts.remove(0);
+    }
     let Some(first_start) = starts.first() else { return exec_err!("it is empty") };
     if first_start.starts_with(&[0xff; 4]) {
         return exec_err!("it is an Arrow stream, which has no footer; query it with SQL");
@@ -97,7 +118,7 @@ pub(super) async fn data_files(fetcher: &Fetcher, listing: Listing) -> Result<Da
     // A copy of a file's Finder attributes has its name after `._`.
     let hidden =
         listing.hidden.iter().filter(|object| by_name(object) == Some(format) && !name(object).starts_with("._"));
-    let mut passed_over: Vec<_> = hidden.map(|object| fetcher.name(object)).collect();
+    passed_over.extend(hidden.map(|object| fetcher.name(object)));
     passed_over.extend(listing.unentered.iter().map(|folder| format!("{}/", fetcher.name_of(folder))));
     for (object, start) in unnamed.into_iter().zip(&starts[usize::from(has_named)..]) {
         let is_same_format = Format::by_start(start).unwrap_or(Format::Text) == format;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::MemTable;
 use datafusion::datasource::listing::ListingTable;
@@ -12,13 +12,14 @@ use datafusion::datasource::physical_plan::{FileScanConfig, FileScanConfigBuilde
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::files::{Opening, files_of};
 use super::route::{Route, have_same_types};
 use crate::source::Table;
 use crate::source::blocks::{Blocks, WithBlocks};
+use crate::source::format::{has_format, versioned};
 use crate::source::stream::Planned;
 
 /// A way to all of a table's columns. Making one lists the files and reads none.
@@ -31,11 +32,8 @@ pub(crate) enum Access {
 /// Whether [`Access::new`] may be called for a table that the user has not asked to analyse. The scan
 /// of a host's own provider might use up its rows, so that takes `inspects_providers`.
 pub(crate) fn may_inspect(provider: &dyn TableProvider, inspects_providers: bool) -> bool {
-    #[cfg(feature = "delta")]
-    if crate::source::delta::is_delta(provider) {
-        return true;
-    }
-    provider.is::<ListingTable>()
+    has_format(provider)
+        || provider.is::<ListingTable>()
         || provider.is::<MemTable>()
         || provider.is::<WithBlocks>()
         || (inspects_providers && provider.table_type() == TableType::Base && provider.get_logical_plan().is_none())
@@ -49,8 +47,7 @@ impl Access {
         {
             return Ok(Self::Blocks(blocks));
         }
-        #[cfg(feature = "delta")]
-        if let Some(table) = provider.downcast_ref::<crate::source::delta::DeltaTable>() {
+        if let Some(table) = versioned(provider) {
             return Ok(Self::Scan(table.whole_scan(session).await?));
         }
         Ok(Self::Scan(Self::scanning(provider, &[], session).await?))
@@ -91,10 +88,20 @@ impl Access {
         filters: &[Expr],
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        Self::scanning_columns(provider, None, filters, session).await
+    }
+
+    /// A scan of `columns`, or of all of them.
+    pub async fn scanning_columns(
+        provider: &dyn TableProvider,
+        columns: Option<&Vec<usize>>,
+        filters: &[Expr],
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         // Collecting DataFusion's own statistics would read every footer.
         let state = with_changed_config(session, |config| config.execution.collect_statistics = false);
         let session = state.as_ref().map_or(session, |state| state);
-        provider.scan(session, None, filters, None).await
+        provider.scan(session, columns, filters, None).await
     }
 
     /// The files of `scan`, a scan of `table`, with all of their columns. It lists nothing.
@@ -127,6 +134,13 @@ impl Access {
             unseen.extend(plan.children());
         }
         scans
+    }
+
+    pub fn check_bounded(&self) -> Result<()> {
+        if self.plan().is_some_and(|plan| plan.boundedness().is_unbounded()) {
+            return plan_err!("an unbounded stream cannot be analysed: it has no last row");
+        }
+        Ok(())
     }
 
     /// Whether the table can be sampled without reading all of it.

@@ -23,13 +23,13 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use super::files::{Files, Opening, depends_on_row_alone, files_of, over_input};
 use crate::source::Table;
 use crate::source::concatenated::concatenated;
+use crate::source::format::{FORMATS, LiveFiles};
 use crate::source::memory::in_memory;
 use crate::source::projected::{Expression, Projected};
 
 pub(super) enum Route<'a> {
     Files(Box<Files<'a>>),
-    #[cfg(feature = "delta")]
-    Delta(Box<super::delta::DeltaFiles<'a>>),
+    Logged(Box<dyn LiveFiles<'a> + 'a>),
     Memory(&'a MemorySourceConfig),
     Projection(Box<Self>, Vec<Expression>, SchemaRef),
     Union(Vec<Self>, SchemaRef),
@@ -67,12 +67,8 @@ impl<'a> Route<'a> {
             let input = Self::of(projection.input()).filter(|_| exprs.iter().all(depends_on_row_alone))?;
             return Some(Self::Projection(Box::new(input), exprs, plan.schema()));
         }
-        #[cfg(feature = "delta")]
-        if let Some(input) = crate::source::delta::live_files(plan.as_ref()) {
-            return match input.is::<EmptyExec>() {
-                true => Some(Self::Union(Vec::new(), plan.schema())),
-                false => Some(Self::Delta(Box::new(super::delta::DeltaFiles::of(plan, input)?))),
-            };
+        if let Some(files) = FORMATS.iter().find_map(|format| format.live_files(plan)) {
+            return Some(Self::Logged(files));
         }
         passes_rows_on(plan.as_ref()).then(|| Self::of_inputs(plan))?
     }
@@ -104,8 +100,7 @@ impl<'a> Route<'a> {
     pub fn open(self, opening: Opening<'a>, filter: Option<Expression>) -> BoxFuture<'a, Result<Table>> {
         match self {
             Self::Files(files) => files.open(opening, filter).boxed(),
-            #[cfg(feature = "delta")]
-            Self::Delta(files) => files.open(opening, filter).boxed(),
+            Self::Logged(files) => files.open(opening, filter),
             Self::Memory(memory) => {
                 async { Ok(in_memory(memory.original_schema(), memory.partitions().concat())) }.boxed()
             }

@@ -14,6 +14,8 @@ use super::file::RowGroup;
 pub(super) struct Chunk<'a> {
     pub group: &'a RowGroup,
     pub leaf: usize,
+    /// Whether it is decoded together with other leaves of its column.
+    pub has_siblings: bool,
 }
 
 /// The chunks of a table's column in a row group: several if it is nested, none if the file lacks it.
@@ -22,7 +24,9 @@ pub(super) fn chunks<'a>(
     table: &Schema,
     column: usize,
 ) -> impl Iterator<Item = Chunk<'a>> + use<'a> {
-    group.file.stored(table, column).map_or(0..0, |stored| stored.leaves).map(move |leaf| Chunk { group, leaf })
+    let leaves = group.file.stored(table, column).map_or(0..0, |stored| stored.leaves);
+    let has_siblings = leaves.len() > 1;
+    leaves.map(move |leaf| Chunk { group, leaf, has_siblings })
 }
 
 impl<'a> Chunk<'a> {
@@ -72,7 +76,7 @@ impl<'a> Chunk<'a> {
 
     /// The writer's own count of its values. Some write 0 for "unknown".
     pub fn distinct_count(&self) -> Option<u64> {
-        self.metadata().statistics()?.distinct_count_opt().filter(|&count| count > 0)
+        self.metadata().statistics()?.distinct_count_opt().filter(|&count| count > 0 && self.group.live.is_none())
     }
 
     pub fn offset_index_bytes(&self) -> Option<Range<u64>> {

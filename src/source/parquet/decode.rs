@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{ArrayRef, new_empty_array};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::array::{ArrayRef, AsArray, new_empty_array};
+use datafusion::arrow::compute::{concat, is_null, nullif};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups, RowSelector};
@@ -19,7 +19,7 @@ use datafusion::parquet::file::serialized_reader::SerializedPageReader;
 
 use super::file::RowGroup;
 use super::thrift::{self, PageHeader, PageKind};
-use crate::source::conform::conform;
+use crate::source::conform::{conform, is_merged};
 
 /// Consecutive pages of one chunk, still compressed.
 pub(super) struct Pages {
@@ -124,14 +124,15 @@ pub(super) fn dictionary_values(
         return Ok(new_empty_array(table.field(column).data_type()));
     }
     let mut levels = Vec::new();
-    if group.metadata().column(leaf).column_descr().max_def_level() > 0 {
-        // One run of the level 1: its length shifted left, as a varint, then the level.
+    let level = group.metadata().column(leaf).column_descr().max_def_level();
+    if level > 0 {
+        // One run of the level of a value: its length shifted left, as a varint, then the level.
         levels.extend(
             (0..5).map(|septet| {
                 ((u64::from(count) << 1 >> (7 * septet)) & 0x7f) as u8 | if septet < 4 { 0x80 } else { 0 }
             }),
         );
-        levels.push(1);
+        levels.push(level as u8);
     }
     let page = Page::DataPageV2 {
         def_levels_byte_len: levels.len() as u32,
@@ -159,17 +160,21 @@ fn read(
     rows: Range<usize>,
 ) -> Result<ArrayRef> {
     let stored = group.file.stored(table, column).ok_or_else(|| corrupt("a column is missing"))?;
-    // Views spare a copy of every string.
+    let wanted = table.field(column);
+    let is_decoded_as_wanted = match (stored.field.data_type(), wanted.data_type()) {
+        // Views spare a copy of every string.
+        (DataType::Utf8, DataType::Utf8View) | (DataType::Binary, DataType::BinaryView) => true,
+        (_, DataType::Timestamp(..)) => is_merged(wanted) && group.file.is_int96(&stored),
+        _ => false,
+    };
     let mut hints = group.file.schema.fields().to_vec();
-    if let (DataType::Utf8, view @ DataType::Utf8View) | (DataType::Binary, view @ DataType::BinaryView) =
-        (hints[stored.field].data_type(), table.field(column).data_type())
-    {
-        hints[stored.field] = Arc::new(hints[stored.field].as_ref().clone().with_data_type(view.clone()));
+    if is_decoded_as_wanted && stored.depth == 0 {
+        hints[stored.root] = Arc::new(stored.field.clone().with_data_type(wanted.data_type().clone()));
     }
     let descriptor = group.file.metadata.file_metadata().schema_descr();
     let levels = parquet_to_arrow_field_levels(
         descriptor,
-        ProjectionMask::roots(descriptor, [stored.field]),
+        ProjectionMask::leaves(descriptor, stored.leaves.clone()),
         Some(&hints.into()),
     )?;
     // A footer's word alone must not decide how much is allocated.
@@ -182,7 +187,11 @@ fn read(
     if batches.iter().map(|batch| batch.num_rows()).sum::<usize>() != rows.len() {
         return Err(corrupt("pages hold fewer rows than the footer says"));
     }
-    let values = concat(&Vec::from_iter(batches.iter().map(|batch| batch.column(0).as_ref())))?;
+    let mut values = concat(&Vec::from_iter(batches.iter().map(|batch| batch.column(0).as_ref())))?;
+    for _ in 0..stored.depth {
+        let outer = values.as_struct_opt().ok_or_else(|| corrupt("a struct is missing"))?;
+        values = nullif(outer.column(0), &is_null(outer)?)?;
+    }
     conform(&values, table.field(column))
 }
 

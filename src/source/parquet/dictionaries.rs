@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
 
-use super::bounds::{bounds, lies_outside};
+use super::bounds::{bounds, has_usable_bounds, lies_outside};
 use super::chunk::{Chunk, chunks};
 use super::decode::{self, corrupt};
 use super::file::{ParquetFile, RowGroup};
@@ -17,7 +17,7 @@ use crate::threads::off_runtime;
 pub(super) fn value_set_bytes(group: &RowGroup, table: &Schema, column: usize) -> Option<u64> {
     let rows = group.non_null_rows(table, column)?;
     let Some(chunk) = chunks(group, table, column).next().filter(|_| rows > 0) else { return Some(0) };
-    let stored = group.file.schema.field(group.file.stored(table, column)?.field).data_type();
+    let stored = group.file.stored(table, column)?.field.data_type();
     // A cast could merge values, or make nulls of them.
     if stored.is_nested() || !is_same_kind(stored, table.field(column).data_type()) {
         return None;
@@ -25,12 +25,13 @@ pub(super) fn value_set_bytes(group: &RowGroup, table: &Schema, column: usize) -
     if is_constant(&chunk, stored) && !is_categorical(&group.file, table, column) {
         return Some(0);
     }
-    chunk.dictionary_bytes().filter(|_| chunk.is_wholly_dictionary_encoded()).map(|page| page.end - page.start)
+    let lists_the_values = chunk.is_wholly_dictionary_encoded() && group.live.is_none();
+    chunk.dictionary_bytes().filter(|_| lists_the_values).map(|page| page.end - page.start)
 }
 
 /// Whether the Arrow schema or the pandas metadata in the footer calls the column categorical.
 pub(super) fn is_categorical(file: &ParquetFile, table: &Schema, column: usize) -> bool {
-    let field = file.stored(table, column).map(|stored| file.schema.field(stored.field));
+    let field = file.stored(table, column).map(|stored| stored.field);
     field.is_some_and(|field| {
         matches!(field.data_type(), DataType::Dictionary(..)) || file.pandas_categoricals().contains(field.name())
     })
@@ -86,6 +87,7 @@ fn is_constant(chunk: &Chunk, data_type: &DataType) -> bool {
     chunk.metadata().statistics().is_some_and(|statistics| {
         let exact = statistics.min_is_exact() && statistics.max_is_exact() && !statistics.is_min_max_deprecated();
         readable
+            && has_usable_bounds(chunk, data_type)
             && exact
             && statistics.min_bytes_opt().is_some()
             && statistics.min_bytes_opt() == statistics.max_bytes_opt()

@@ -3,12 +3,16 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_err};
 use datafusion::datasource::physical_plan::parquet::Int96Coercer;
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::basic::Type as PhysicalType;
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
 
+use super::deletions::LiveRows;
+use crate::source::conform::item_type;
+use crate::source::locator::{member, path, place_of, with_distinct_names};
 use crate::source::store::DataFile;
 
 pub(super) struct ParquetFile {
@@ -17,6 +21,8 @@ pub(super) struct ParquetFile {
     pub number: usize,
     pub metadata: Arc<ParquetMetaData>,
     pub schema: SchemaRef,
+    /// The same, with a name of its own for each column.
+    pub named: SchemaRef,
     /// The first leaf column of each field, then the number of leaves.
     leaf_starts: Vec<usize>,
     /// One over the chance that this footer was read.
@@ -26,8 +32,11 @@ pub(super) struct ParquetFile {
 }
 
 /// Where a table's column is in one file.
-pub(super) struct Stored {
-    pub field: usize,
+pub(super) struct Stored<'a> {
+    /// The file's column that is or holds it, and the structs that lie between the two.
+    pub root: usize,
+    pub depth: usize,
+    pub field: &'a Field,
     pub leaves: Range<usize>,
 }
 
@@ -64,11 +73,15 @@ impl ParquetFile {
                 return exec_err!("corrupt: a row group of {rows} rows has {values} values of {}", first.column_path());
             }
         }
+        if file.live_rows.as_ref().is_some_and(|live| Some(live.len() as i64) != rows) {
+            return exec_err!("its deletion vector is for another number of rows than it has");
+        }
         let file = file.with_stored_columns(|name| schema.index_of(name).is_ok());
         Ok(Self {
             file,
             number,
             metadata,
+            named: with_distinct_names(&schema),
             schema,
             leaf_starts,
             weight,
@@ -108,14 +121,45 @@ impl ParquetFile {
     }
 
     /// `None` for a partition column, and for one that the file lacks.
-    pub fn stored(&self, table: &Schema, column: usize) -> Option<Stored> {
+    pub fn stored(&self, table: &Schema, column: usize) -> Option<Stored<'_>> {
         if self.file.partition_value(table, column).is_some() {
             return None;
         }
-        let name = table.field(column).name();
-        let same_place = self.schema.fields().get(column).is_some_and(|field| field.name() == name);
-        let field = if same_place { column } else { self.schema.fields().find(name)?.0 };
-        Some(Stored { field, leaves: self.leaf_starts[field]..self.leaf_starts[field + 1] })
+        let wanted = table.field(column);
+        let root = place_of(wanted, &self.named, column)?;
+        let leaves = self.leaf_starts[root]..self.leaf_starts[root + 1];
+        path(wanted).try_fold(Stored { root, depth: 0, field: self.schema.field(root), leaves }, |outer, name| {
+            let DataType::Struct(fields) = outer.field.data_type() else { return None };
+            let (place, field) = member(fields, name, wanted)?;
+            let before: usize = fields[..place].iter().map(|field| leaf_count(field.data_type())).sum();
+            let first = outer.leaves.start + before;
+            Some(Stored { root, depth: outer.depth + 1, field, leaves: first..first + leaf_count(field.data_type()) })
+        })
+    }
+
+    /// Whether a column is one of the old timestamps, which can be read in any unit.
+    pub fn is_int96(&self, stored: &Stored) -> bool {
+        let descriptor = self.metadata.file_metadata().schema_descr();
+        !stored.field.data_type().is_nested()
+            && descriptor.column(stored.leaves.start).physical_type() == PhysicalType::INT96
+    }
+
+    pub fn row_groups(self: &Arc<Self>) -> impl Iterator<Item = RowGroup> {
+        let mut start = 0;
+        self.metadata.row_groups().iter().enumerate().map(move |(index, group)| {
+            let rows = group.num_rows() as usize;
+            let live = self.file.live_rows.as_ref().and_then(|live| LiveRows::new(live.slice(start, rows)));
+            start += rows;
+            RowGroup { file: Arc::clone(self), index, live }
+        })
+    }
+}
+
+fn leaf_count(data_type: &DataType) -> usize {
+    match data_type {
+        DataType::Struct(fields) => fields.iter().map(|field| leaf_count(field.data_type())).sum(),
+        DataType::Map(entries, _) => leaf_count(entries.data_type()),
+        other => item_type(other).map_or(1, leaf_count),
     }
 }
 
@@ -123,6 +167,8 @@ impl ParquetFile {
 pub(super) struct RowGroup {
     pub file: Arc<ParquetFile>,
     pub index: usize,
+    /// Set if some of its rows are deleted. The footer and the dictionaries still describe those.
+    pub live: Option<LiveRows>,
 }
 
 impl RowGroup {
@@ -130,14 +176,19 @@ impl RowGroup {
         self.file.metadata.row_group(self.index)
     }
 
+    /// Less those that are deleted.
     pub fn rows(&self) -> u64 {
+        self.live.as_ref().map_or(self.stored_rows(), LiveRows::count)
+    }
+
+    pub fn stored_rows(&self) -> u64 {
         self.metadata().num_rows() as u64
     }
 
     /// The leaf of a column that is not nested, if the file has it.
     pub fn only_leaf(&self, table: &Schema, column: usize) -> Option<usize> {
         let stored = self.file.stored(table, column)?;
-        (!self.file.schema.field(stored.field).data_type().is_nested()).then_some(stored.leaves.start)
+        (!stored.field.data_type().is_nested()).then_some(stored.leaves.start)
     }
 
     /// `None` where the footer does not say.
@@ -152,7 +203,10 @@ impl RowGroup {
         if chunk.column_descr().max_def_level() == 0 {
             return Some(self.rows());
         }
-        self.rows().checked_sub(chunk.statistics()?.null_count_opt()?)
+        match chunk.statistics()?.null_count_opt()? {
+            nulls if nulls == 0 || self.live.is_none() => self.rows().checked_sub(nulls),
+            nulls => (nulls == self.stored_rows()).then_some(0),
+        }
     }
 }
 

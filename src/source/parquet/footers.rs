@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef, TimeUnit};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::physical_plan::parquet::metadata::CachedParquetMetaData;
 use datafusion::execution::cache::cache_manager::{CachedFileMetadataEntry, FileMetadataCache};
@@ -15,6 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::file::ParquetFile;
 use super::file_sample::sample_of_files;
 use super::thrift::{DEEPEST_SCHEMA, check_footer};
+use crate::source::schemas::FileSchema;
 use crate::source::store::{DataFile, Fetcher};
 use crate::threads::off_runtime;
 
@@ -96,18 +97,29 @@ impl Footers {
         kinds
     }
 
-    #[cfg(feature = "cli")]
-    pub fn schemas(&self) -> Vec<crate::source::schemas::FileSchema> {
+    pub fn are_complete(&self) -> bool {
+        self.complete
+    }
+
+    pub fn stored_schemas(&self) -> impl Iterator<Item = &SchemaRef> {
+        self.files.iter().map(|file| &file.schema)
+    }
+
+    /// An INT96 column among `shown` is in microseconds, which reach every year.
+    pub fn schemas(&self, shown: &[String]) -> Vec<FileSchema> {
         let schema = |file: &Arc<ParquetFile>| {
-            let group = |index| super::file::RowGroup { file: Arc::clone(file), index };
-            let groups = Vec::from_iter((0..file.metadata.num_row_groups()).map(group));
-            let is_all_null = |field| groups.iter().all(|group| group.non_null_rows(&file.schema, field) == Some(0));
-            crate::source::schemas::FileSchema::new(
-                self.fetcher.name(&file.file.object),
-                &file.file,
-                &file.schema,
-                is_all_null,
-            )
+            let groups: Vec<_> = file.row_groups().collect();
+            let type_of = |column: usize| match file.named.field(column) {
+                _ if groups.iter().all(|group| group.non_null_rows(&file.named, column) == Some(0)) => DataType::Null,
+                field
+                    if shown.contains(field.name())
+                        && file.stored(&file.named, column).is_some_and(|stored| file.is_int96(&stored)) =>
+                {
+                    DataType::Timestamp(TimeUnit::Microsecond, None)
+                }
+                field => field.data_type().clone(),
+            };
+            FileSchema::new(self.fetcher.name(&file.file.object), &file.file, &file.schema, type_of)
         };
         self.files.iter().map(schema).collect()
     }

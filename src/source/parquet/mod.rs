@@ -4,6 +4,7 @@ mod bounds;
 mod cache;
 mod chunk;
 mod decode;
+mod deletions;
 mod dictionaries;
 mod directory;
 mod evidence;

@@ -45,7 +45,7 @@ impl PageFetcher {
 
     /// A walk stops early only where `extent` allows it and each step would be a round trip.
     pub async fn directory(&self, chunk: Chunk<'_>, extent: Extent) -> Result<Arc<Directory>> {
-        let (bytes, rows, is_remote) = (chunk.bytes()?, chunk.group.rows(), !self.fetcher.is_local());
+        let (bytes, rows, is_remote) = (chunk.bytes()?, chunk.group.stored_rows(), !self.fetcher.is_local());
         let (extent, cache) = match extent {
             Extent::UntilEven if is_remote && chunk.offset_index_bytes().is_none() => {
                 (extent, &self.partial_directories)
@@ -97,7 +97,7 @@ impl PageFetcher {
         let mut first = (starts.partition_point(|start| start.row <= rows.start) - 1).min(starts.len() - 2);
         // `parquet` reads a short stretch instead of skipping it, so a nested column's leaves must
         // then all start at one row.
-        if chunk.metadata().column_path().parts().len() > 1 && rows.end - starts[first].row < 256 {
+        if (chunk.has_siblings || !chunk.is_flat()) && rows.end - starts[first].row < 256 {
             first = 0;
         }
         let end = starts.partition_point(|start| start.row < rows.end).clamp(first + 1, starts.len() - 1);

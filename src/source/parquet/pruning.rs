@@ -15,6 +15,7 @@ use futures::future::try_join_all;
 use super::bounds::{bounds, lies_outside};
 use super::file::{RowGroup, by_file};
 use super::reader::{GroupReader, is_in_the_bytes};
+use crate::profile::KeyKind;
 use crate::source::Alignment;
 
 /// The rows of a row group that are held against its ranges.
@@ -79,7 +80,7 @@ impl OneFile<'_> {
     fn bound(&self, column: &Column, side: usize) -> Option<ArrayRef> {
         let (index, field) = self.schema.column_with_name(&column.name)?;
         // NaNs are missing from the bounds, yet greater than every number in a comparison.
-        if field.data_type().is_floating() || self.distrusted.contains(&index) {
+        if KeyKind::of(field.data_type()) == KeyKind::Float || self.distrusted.contains(&index) {
             return Some(new_null_array(field.data_type(), self.groups.len()));
         }
         match self.groups[0].file.file.partition_value(self.schema, index) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_null_array};
+use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result};
 use futures::future::try_join_all;
@@ -25,7 +26,7 @@ type Decode<T> = fn(&RowGroup, &SchemaRef, usize, Vec<T>, Range<u64>) -> Result<
 
 pub(super) struct GroupReader {
     pub schema: SchemaRef,
-    pub pages: PageFetcher,
+    pub pages: Arc<PageFetcher>,
 }
 
 /// Whether another way of reading the same bytes may succeed.
@@ -52,12 +53,16 @@ impl GroupReader {
         columns: &[usize],
         alignment: Alignment,
     ) -> Result<RecordBatch> {
+        if let Some(live) = &group.live {
+            rows = live.stored(&rows);
+        }
         if let Alignment::Pages { lead, most_rows } | Alignment::NearbyPages { lead, most_rows } = alignment
             && let Some(chunk) = chunks(group, &self.schema, lead).next()
         {
             let place = combine(combine(group.file.number as u64, group.index as u64), rows.start);
             let is_alone = self.chunks(group, columns).count() == 1;
-            let may_search = is_alone && matches!(alignment, Alignment::NearbyPages { .. });
+            // Pages that are found by their bytes do not tell which rows they hold.
+            let may_search = is_alone && group.live.is_none() && matches!(alignment, Alignment::NearbyPages { .. });
             let directory =
                 self.pages.directory(chunk, if may_search { Extent::UntilEven } else { Extent::AllPages }).await?;
             if !directory.is_complete() {
@@ -91,7 +96,7 @@ impl GroupReader {
         let mut bytes = self.whole_chunks(groups, columns).await?.into_iter();
         let decode = |group| {
             let bytes = bytes.by_ref().take(self.chunks(group, columns).count()).collect();
-            self.decoded(group, columns, bytes, 0..group.rows(), decode::rows_of_chunks)
+            self.decoded(group, columns, bytes, 0..group.stored_rows(), decode::rows_of_chunks)
         };
         try_join_all(groups.iter().map(decode).collect::<Vec<_>>()).await
     }
@@ -102,7 +107,8 @@ impl GroupReader {
         self.pages.fetcher.read_ranges(&groups[0].file.file.object, &ranges).await
     }
 
-    /// `fetched` has an entry for each chunk of `columns`, or none if there are no `rows`.
+    /// `fetched` has an entry for each chunk of `columns`, or none if there are no `rows`. Those are stored
+    /// rows, of which the deleted ones are left out.
     async fn decoded<T: Send + 'static>(
         &self,
         group: &RowGroup,
@@ -118,12 +124,16 @@ impl GroupReader {
                 (column, Vec::from_iter(fetched.by_ref().take(chunks(&group, &schema, column).count())))
             };
             let mut leaves: HashMap<_, _> = columns.iter().map(of_column).collect();
-            group.file.file.batch(&schema, &columns, count, |column| match leaves.remove(&column) {
+            let batch = group.file.file.batch(&schema, &columns, count, |column| match leaves.remove(&column) {
                 Some(leaves) if !leaves.is_empty() && count > 0 => {
                     decode(&group, &schema, column, leaves, rows.clone())
                 }
                 _ => Ok(new_null_array(schema.field(column).data_type(), count)),
-            })
+            })?;
+            match &group.live {
+                Some(live) => Ok(filter_record_batch(&batch, &live.among(&rows))?),
+                None => Ok(batch),
+            }
         })
         .await
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::future::try_join_all;
@@ -14,12 +14,13 @@ use super::chunk::chunks;
 use super::dictionaries::read_value_set;
 use super::directory::Extent;
 use super::evidence::{all_bounds, evidence, part};
-use super::file::RowGroup;
+use super::file::{ParquetFile, RowGroup, by_file};
 use super::footers::Footers;
 use super::pages::PageFetcher;
 use super::pruning;
 use super::reader::{GroupReader, is_in_the_bytes};
 use crate::source::evidence::{Evidence, Part, ranked};
+use crate::source::locator::{FieldPath, with_fields};
 use crate::source::positions::{pieces, starts};
 use crate::source::store::DataFile;
 use crate::source::{Alignment, Block, Granule, Size, Source, Table, Traffic, batch_of};
@@ -40,25 +41,29 @@ pub(in crate::source) struct ParquetTable {
 
 impl ParquetTable {
     pub async fn open(footers: Footers, schema: SchemaRef, filter: Option<&Arc<dyn PhysicalExpr>>) -> Result<Table> {
-        let groups = footers.files.iter().flat_map(|file| {
-            (0..file.metadata.num_row_groups()).map(|index| RowGroup { file: Arc::clone(file), index })
-        });
-        let mut groups: Vec<_> = groups.filter(|group| group.rows() > 0).collect();
-        let reader = GroupReader { schema: Arc::clone(&schema), pages: PageFetcher::new(footers.fetcher) };
+        let mut groups: Vec<_> =
+            footers.files.iter().flat_map(ParquetFile::row_groups).filter(|group| group.rows() > 0).collect();
+        let reader = GroupReader { schema, pages: Arc::new(PageFetcher::new(footers.fetcher)) };
         if let Some(filter) = filter {
             pruning::prune(&mut groups, &reader, filter).await?;
         }
+        let logged = if filter.is_none() { footers.logged } else { Vec::new() };
+        Ok(Self::of_groups(reader, groups, footers.complete, logged))
+    }
+
+    fn of_groups(reader: GroupReader, groups: Vec<RowGroup>, has_all_footers: bool, logged: Vec<DataFile>) -> Table {
+        let schema = Arc::clone(&reader.schema);
         let table = Arc::new(Self {
             reader,
             starts: starts(groups.iter().map(RowGroup::rows)),
             parts: groups.iter().map(part).collect(),
             groups,
-            has_all_footers: footers.complete,
-            logged: if filter.is_none() { footers.logged } else { Vec::new() },
+            has_all_footers,
+            logged,
             evidence: vec![OnceLock::new(); schema.fields().len()],
             ranges: vec![OnceLock::new(); schema.fields().len()],
         });
-        Ok(Table { schema, source: table })
+        Table { schema, source: table }
     }
 
     fn blame(&self, group: usize, error: DataFusionError) -> DataFusionError {
@@ -116,7 +121,10 @@ impl Source for ParquetTable {
 
     async fn fingerprint(&self, part: usize, column: usize) -> Result<Option<u64>> {
         const BYTES: u64 = 2048;
-        let Some(chunk) = chunks(&self.groups[part], &self.reader.schema, column).next() else { return Ok(None) };
+        let group = &self.groups[part];
+        let Some(chunk) = chunks(group, &self.reader.schema, column).next().filter(|_| group.live.is_none()) else {
+            return Ok(None);
+        };
         // Equal indexes into different dictionaries are different values.
         let Ok(Range { start, end }) = chunk.dictionary_bytes().map_or_else(|| chunk.bytes(), Ok) else {
             return Ok(None);
@@ -130,6 +138,18 @@ impl Source for ParquetTable {
         let Some(chunk) = chunks(&self.groups[part], &self.reader.schema, column).next() else { return Ok(1) };
         let directory = self.reader.pages.directory(chunk, Extent::UntilEven).await;
         Ok(directory.map_err(|error| self.blame(part, error))?.typical_page_rows())
+    }
+
+    fn with_fields(&self, paths: &[FieldPath]) -> Option<Table> {
+        let schema = &self.reader.schema;
+        // Reading a column of another type says what is wrong with it.
+        let has_structs = |groups: &[RowGroup]| {
+            let mut columns = paths.iter().filter_map(|path| groups[0].file.stored(schema, path.column));
+            columns.all(|stored| matches!(stored.field.data_type(), DataType::Struct(_) | DataType::Null))
+        };
+        let schema = with_fields(schema, paths).filter(|_| by_file(&self.groups).all(has_structs))?;
+        let reader = GroupReader { schema, pages: Arc::clone(&self.reader.pages) };
+        Some(Self::of_groups(reader, self.groups.clone(), self.has_all_footers, self.logged.clone()))
     }
 
     fn granule(&self) -> Granule {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{Schema, TimeUnit};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::object_store::ObjectMeta;
@@ -21,11 +22,14 @@ pub(in crate::source) struct DataFile {
     pub logged_rows: Option<u64>,
     /// The unit to read Parquet's old timestamps in, if not nanoseconds.
     pub int96_unit: Option<TimeUnit>,
+    /// For each row, whether a table format still has it. `None` if it has deleted none.
+    pub live_rows: Option<BooleanBuffer>,
 }
 
 impl DataFile {
     pub fn new(object: ObjectMeta) -> Self {
-        Self { object, partition_values: Vec::new(), prefers_stored: false, logged_rows: None, int96_unit: None }
+        let (partition_values, logged_rows, int96_unit, live_rows) = Default::default();
+        Self { object, partition_values, prefers_stored: false, logged_rows, int96_unit, live_rows }
     }
 
     /// To be called once the file's own columns are known.

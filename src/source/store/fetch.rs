@@ -269,7 +269,6 @@ impl Fetcher {
     }
 
     /// Reads `object` from `start` on, `piece` bytes at a time.
-    #[cfg(feature = "cli")]
     pub fn stream(
         self: &Arc<Self>,
         object: &ObjectMeta,

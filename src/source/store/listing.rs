@@ -10,6 +10,7 @@ use datafusion::object_store::{self, ObjectMeta, ObjectStore, ObjectStoreExt};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::pattern::{self, Segment, matches_path};
+use super::spark_log::SPARK_LOG;
 
 /// A place in a store.
 #[derive(Debug, Clone)]
@@ -34,6 +35,10 @@ pub(in crate::source) struct Listing {
 
 pub(super) const LOG_FOLDERS: [&str; 3] = ["_delta_log", ".hoodie", "metadata"];
 const LISTINGS_AT_ONCE: usize = 16;
+
+fn is_log_folder(name: &str) -> bool {
+    LOG_FOLDERS.contains(&name) || name == SPARK_LOG
+}
 
 fn is_hidden(name: &str) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
@@ -116,7 +121,7 @@ impl Listing {
             let is_shown = |path: &Path| segment.asks_for_hidden() || !path.filename().is_some_and(is_hidden);
             folders.clear();
             for level in levels {
-                let is_log = |folder: &&Path| folder.filename().is_some_and(|name| LOG_FOLDERS.contains(&name));
+                let is_log = |folder: &&Path| folder.filename().is_some_and(|name| is_log_folder(name));
                 self.possible_logs.extend(level.common_prefixes.iter().filter(is_log).cloned());
                 folders.extend(
                     level.common_prefixes.into_iter().filter(|folder| name_matches(folder) && is_shown(folder)),
@@ -145,7 +150,7 @@ impl Listing {
         let (mut files, depth) = (store.list(Some(folder)), folder.parts().count());
         while let Some(file) = files.try_next().await? {
             let names = names_below(folder, &file.location);
-            let logs = names.iter().enumerate().filter(|(_, name)| LOG_FOLDERS.contains(name));
+            let logs = names.iter().enumerate().filter(|(_, name)| is_log_folder(name));
             self.possible_logs.extend(logs.map(|(at, _)| ancestor(&file.location, depth + at + 1)));
             if !(0..=names.len()).any(|end| matches_path(segments, &names[..end])) {
                 continue;

@@ -2,14 +2,11 @@
 
 mod data_file;
 mod fetch;
-#[cfg(feature = "cli")]
 pub(super) mod listing;
-#[cfg(feature = "cli")]
 pub(super) mod partitions;
-#[cfg(feature = "cli")]
 mod pattern;
 mod range_fallback;
-#[cfg(feature = "cli")]
+pub(super) mod spark_log;
 pub(super) mod table_formats;
 
 pub(super) use data_file::DataFile;

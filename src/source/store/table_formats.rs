@@ -6,16 +6,16 @@ use futures::future::join_all;
 
 use super::listing::{LOG_FOLDERS, Listing, ancestor};
 
-/// The format and the root folder of a table that holds one of the listed files, if there is one.
+/// The format, the log's folder and the root folder of a table that holds one of the listed files, if there is one.
 pub(in crate::source) async fn enclosing_table(
     store: &dyn ObjectStore,
     listing: &Listing,
-) -> Option<(&'static str, Path)> {
+) -> Option<(&'static str, Path, Path)> {
     let above = (0..=listing.root.parts().count()).map(|depth| ancestor(&listing.root, depth));
     let above = above.flat_map(|folder| LOG_FOLDERS.map(|name| folder.clone().join(name)));
     let mut logs = listing.possible_logs.clone();
     logs.extend(above);
-    let examine = async |log: Path| {
+    let examine = |log: Path| async move {
         let root = ancestor(&log, log.parts().count() - 1);
         // The log's own files are not the table's data.
         listing.files.iter().find(|file| file.location.prefix_matches(&root) && !file.location.prefix_matches(&log))?;
@@ -29,7 +29,7 @@ pub(in crate::source) async fn enclosing_table(
             "metadata" if holds(".metadata.json") => "Iceberg",
             _ => return None,
         };
-        Some((format, root))
+        Some((format, log, root))
     };
     join_all(logs.into_iter().map(examine)).await.into_iter().flatten().next()
 }

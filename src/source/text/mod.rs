@@ -1,7 +1,6 @@
 //! CSV and JSON Lines, either as SQL has [`declared`] them or as they are `sniffed` from the files.
 
 mod declared;
-#[cfg(feature = "cli")]
 pub(super) mod sniffed;
 mod table;
 

@@ -20,7 +20,6 @@ use crate::threads::off_runtime;
 pub(super) const MOST_LINE_BYTES: usize = 64 << 20;
 
 /// Whole lines from the middle of a file.
-#[cfg_attr(not(feature = "cli"), expect(dead_code))]
 pub(in crate::source) struct Piece<'a> {
     pub file: &'a DataFile,
     /// The file's place in the table.

@@ -127,6 +127,45 @@ impl CellType {
     }
 }
 
+/// Counts a column's numbers and its other cells, to tell when a stray one has made it text.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Mix {
+    numbers: usize,
+    others: usize,
+    first_other: Option<String>,
+}
+
+impl Mix {
+    const MAX_SHOWN_CHARACTERS: usize = 40;
+
+    pub fn of<'a>(cells: impl Iterator<Item = &'a [u8]>, nulls: &Nulls) -> Self {
+        let mut mix = Self::default();
+        cells.for_each(|cell| mix.add(cell, nulls));
+        mix
+    }
+
+    /// Codes such as `007` count as numbers, as text is the right reading of them.
+    pub fn add(&mut self, cell: &[u8], nulls: &Nulls) {
+        match CellType::of(cell, nulls) {
+            None | Some(CellType::Markers) => {}
+            Some(CellType::Text) if !looks_numeric(cell.trim_ascii()) => self.add_other(cell),
+            Some(_) => self.numbers += 1,
+        }
+    }
+
+    pub fn add_other(&mut self, cell: &[u8]) {
+        self.others += 1;
+        let shown = || String::from_utf8_lossy(cell).chars().take(Self::MAX_SHOWN_CHARACTERS).collect();
+        self.first_other.get_or_insert_with(shown);
+    }
+
+    /// The first cell that is no number, if such cells are rare.
+    pub fn odd_cell(&self) -> Option<&str> {
+        let are_rare = (self.others == 1 && self.numbers >= 4) || 20 * self.others <= self.numbers;
+        self.first_other.as_deref().filter(|_| are_rare)
+    }
+}
+
 enum Builder {
     Integers(Int64Builder),
     Decimals(Float64Builder, u8),
@@ -142,6 +181,8 @@ pub(super) struct Cells {
     nulls: Nulls,
     /// Whether a mark such as `NA` has been taken for null.
     pub has_markers: bool,
+    /// The cells that did not fit.
+    misfits: Mix,
 }
 
 impl Cells {
@@ -152,7 +193,7 @@ impl Cells {
             CellType::CommaDecimal => Builder::Decimals(Float64Builder::with_capacity(0), b','),
             CellType::Markers | CellType::Text => Builder::Texts(BinaryBuilder::with_capacity(0, 0)),
         };
-        Self { builder, cell_type, needed: cell_type, length: 0, nulls, has_markers: false }
+        Self { builder, cell_type, needed: cell_type, length: 0, nulls, has_markers: false, misfits: Mix::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -176,6 +217,7 @@ impl Cells {
             return self.push_null();
         }
         if fits.is_none() {
+            self.misfits.add(cell, &self.nulls);
             let wider = self.needed.widened(CellType::of_all([cell].into_iter(), &self.nulls));
             self.needed = if wider == self.cell_type { CellType::Text } else { wider };
         }
@@ -188,7 +230,10 @@ impl Cells {
         match &mut self.builder {
             _ if self.nulls.is_declared(cell) => return self.push_null(),
             Builder::Texts(texts) if self.cell_type == CellType::Text => texts.append_value(cell),
-            _ => self.needed = CellType::Text,
+            _ => {
+                self.misfits.add_other(cell);
+                self.needed = CellType::Text;
+            }
         }
         self.length += 1;
     }
@@ -205,6 +250,17 @@ impl Cells {
     /// The type that the cells need, if it is not the one that they were read as.
     pub fn outgrown(&self) -> Option<CellType> {
         (self.needed != self.cell_type).then_some(self.needed)
+    }
+
+    /// The cell that turns this column of numbers into text, if it stands out.
+    pub fn odd_cell(&self) -> Option<String> {
+        self.misfits.first_other.as_ref()?;
+        let numbers = match &self.builder {
+            Builder::Integers(integers) => integers.finish_cloned().iter().flatten().count(),
+            Builder::Decimals(decimals, _) => decimals.finish_cloned().iter().flatten().count(),
+            Builder::Texts(_) => 0,
+        };
+        Mix { numbers: numbers + self.misfits.numbers, ..self.misfits.clone() }.odd_cell().map(String::from)
     }
 
     pub fn finish(self) -> ArrayRef {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use datafusion::common::{Result, exec_err};
 
-use super::cells::{CellType, Cells};
+use super::cells::{CellType, Cells, Mix};
 
 /// More columns than any database or spreadsheet allows.
 pub(super) const MOST_COLUMNS: usize = 100_000;
@@ -32,7 +32,7 @@ impl Columns {
 }
 
 /// A reading that the user may want to overrule.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Guess {
     ShortRows,
     Footer,
@@ -40,12 +40,20 @@ pub(super) enum Guess {
     QuotesAreLetters,
     UnusualDialect,
     NullMarkers,
+    RepeatedHeader,
+    ValueLikeHeader,
+    Units,
+    NotANumber,
+    /// The member that the records were taken from.
+    Envelope(String),
+    MembersAre(&'static str),
+    RowsAreArrays,
 }
 
 impl Guess {
     /// What to say after the file's name.
-    pub fn warning(self) -> &'static str {
-        match self {
+    pub fn warning(&self) -> String {
+        let fixed = match self {
             Self::ShortRows => "has rows with fewer fields than the header; the missing cells were taken for null",
             Self::Footer => "ends with a total or a note, which was left out; --skip-footer 0 keeps it",
             Self::RowsInQuotes => "has a quoted value whose lines look like rows; --quote none reads quotes as letters",
@@ -56,7 +64,21 @@ impl Guess {
             Self::NullMarkers => {
                 "has marks such as NA among numbers, which were taken for null; --null or --text settles it"
             }
-        }
+            Self::RepeatedHeader => {
+                "repeats its header among the rows, which was left out; --no-header reads every line"
+            }
+            Self::ValueLikeHeader => "has a value that equals its header, and may be a repeated header; it was counted",
+            Self::Units => "has a row of units under its header, which was left out; --header keeps it",
+            Self::NotANumber => "has a bare NaN, which was taken for null",
+            Self::RowsAreArrays => "has arrays for rows, so columns are named by place; a row of names counts as a row",
+            Self::Envelope(member) => {
+                return format!("was read from its member '{member}'; --records names another, or '' for the whole");
+            }
+            Self::MembersAre(what) => {
+                return format!("is one object, whose members were taken for {what}; --records '' reads it as one row");
+            }
+        };
+        fixed.to_string()
     }
 }
 
@@ -68,6 +90,8 @@ pub(super) struct Parsed {
     pub cells: Vec<Option<Cells>>,
     pub new_columns: Columns,
     pub guesses: BTreeSet<Guess>,
+    /// What the cells of `new_columns` were, by their places there.
+    pub mixes: Vec<Mix>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

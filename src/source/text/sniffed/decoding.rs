@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::common::{Result, exec_err};
-use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::object_store::ObjectMeta;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future, stream};
 
+use super::compression::Compression;
+use super::foreign::foreign_kind;
+use super::json;
 use crate::source::store::Fetcher;
 use crate::source::text::table::MOST_LINE_BYTES;
 
@@ -20,7 +22,7 @@ const HEAD_LINES: usize = 4;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Decoding {
-    compression: FileCompressionType,
+    compression: Compression,
     pub encoding: &'static Encoding,
     /// Whether the encoding is a code page that the file does not mark.
     pub is_guess: bool,
@@ -35,21 +37,18 @@ impl Decoding {
     ) -> Result<(Self, Vec<u8>, bool)> {
         let first = fetcher.read_and_keep(object, 0..object.size.min(HEAD_BYTES as u64)).await?;
         let raw = fetcher.stream(object, first.len() as u64, HEAD_BYTES as u64);
-        let compression = match first[..] {
-            [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
-            [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, ..] => FileCompressionType::BZIP2,
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
-            [b'P', b'K', 3, 4, ..] => {
-                return exec_err!("it is a zip archive or a spreadsheet; unpack it, or save it as CSV");
-            }
-            _ => FileCompressionType::UNCOMPRESSED,
-        };
-        let mut pieces = compression.convert_stream(stream::iter([Ok(first)]).chain(raw).boxed())?;
+        let compression = Compression::of(&first);
+        let mut pieces = compression.decompress(stream::iter([Ok(first)]).chain(raw).boxed());
         let (mut head, mut lines, mut is_whole) = (Vec::new(), 0, false);
-        // A JSON array may be one line, however long.
-        let is_array = |head: &[u8]| head.iter().filter(|byte| byte.is_ascii_graphic()).take(2).eq(b"[{");
-        while !is_whole && (head.len() < HEAD_BYTES || (lines < HEAD_LINES && !is_array(&head))) {
+        // JSON may be one line, however long. Leaving out zeros and marks does for UTF-16.
+        let mut is_json = None;
+        let opens_json = |head: &[u8]| {
+            json::start(&Vec::from_iter(head.iter().copied().filter(|byte| (1..0x80).contains(byte)))).is_some()
+        };
+        while !is_whole {
+            if head.len() >= HEAD_BYTES && (lines >= HEAD_LINES || *is_json.get_or_insert_with(|| opens_json(&head))) {
+                break;
+            }
             if head.len() > (lines + 1) * MOST_LINE_BYTES {
                 return exec_err!(
                     "line {} is longer than {} MiB, which is the limit",
@@ -61,6 +60,9 @@ impl Decoding {
             is_whole = piece.is_none();
             lines += piece.iter().map(|piece| memchr::memchr2_iter(b'\n', b'\r', piece).count()).sum::<usize>();
             head.extend(piece.unwrap_or_default());
+        }
+        if let Some(kind) = foreign_kind(&head) {
+            return exec_err!("it is {kind}");
         }
         let marked =
             Encoding::for_bom(&head).map(|(encoding, _)| encoding).or(declared).or_else(|| unmarked_unicode(&head));
@@ -78,11 +80,33 @@ impl Decoding {
         if 100 * text.iter().take(4096).filter(|&&byte| byte == 0).count() > text.len().min(4096) {
             return exec_err!("it is not Parquet, Arrow, or text in UTF-8, UTF-16 or a code page");
         }
-        Ok((Self { compression, encoding, is_guess: marked.is_none() }, text, is_whole))
+        let decoding = Self { compression, encoding, is_guess: marked.is_none() };
+        if is_whole || !json::needs_more(&text) {
+            return Ok((decoding, text, is_whole));
+        }
+        let (text, is_whole) = decoding.first_json_value(fetcher, object).await?;
+        Ok((decoding, text, is_whole))
+    }
+
+    /// The text to a little past its first value or the limit, and whether that is all of it.
+    async fn first_json_value(&self, fetcher: &Arc<Fetcher>, object: &ObjectMeta) -> Result<(Vec<u8>, bool)> {
+        let mut pieces = self.text(fetcher, object, 0);
+        let mut text = Vec::new();
+        let mut next_look = 0;
+        while let Some(piece) = pieces.try_next().await? {
+            text.extend(piece);
+            if text.len() > next_look {
+                if !json::needs_more(&text) {
+                    return Ok((text, false));
+                }
+                next_look = (4 * text.len()).min(text.len().max(MOST_LINE_BYTES));
+            }
+        }
+        Ok((text, true))
     }
 
     pub fn is_seekable(&self) -> bool {
-        !self.compression.is_compressed() && self.encoding.is_ascii_compatible()
+        self.compression == Compression::None && self.encoding.is_ascii_compatible()
     }
 
     /// Decodes whole lines of a seekable file.
@@ -101,10 +125,10 @@ impl Decoding {
         object: &ObjectMeta,
         mut skip: usize,
     ) -> BoxStream<'static, Result<Vec<u8>>> {
-        let pieces = stream::iter([self.compression.convert_stream(fetcher.stream(object, 0, 2 << 20))]).try_flatten();
+        let pieces = self.compression.decompress(fetcher.stream(object, 0, 2 << 20));
         // Decompressors hand over a few kilobytes at a time.
         let pieces =
-            pieces.try_chunks(if self.compression.is_compressed() { 256 } else { 1 }).map_err(|failure| failure.1);
+            pieces.try_chunks(if self.compression == Compression::None { 1 } else { 256 }).map_err(|failure| failure.1);
         // Invalid UTF-8 is left as it is: replacing it would make different values equal.
         let mut decoder = (self.encoding != UTF_8).then(|| self.encoding.new_decoder());
         let mut is_first = true;

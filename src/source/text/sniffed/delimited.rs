@@ -7,6 +7,7 @@ use datafusion::common::{Result, exec_err};
 use super::columns::{End, Guess, Parsed, Parser};
 use super::dialect::Dialect;
 use super::footer::{Body, MOST_FOOTER_LINES};
+use super::heading::Heading;
 use super::records::{OwnedRecord, Record, Records};
 
 pub(super) struct Delimited {
@@ -22,6 +23,9 @@ pub(super) struct Rules {
     /// For each of the file's columns, the table's.
     pub places: Vec<usize>,
     pub body: Body,
+    pub heading: Heading,
+    /// Whether a row that equals the heading is a value all the same, as it may be in one column of text.
+    pub keeps_repeats: bool,
     /// `None` if a footer is told by its looks.
     pub footer_lines: Option<usize>,
     /// Whether the file may yet turn out to be of another dialect.
@@ -51,6 +55,14 @@ impl Rows {
     fn take(&mut self, record: &Record, is_cut: bool, into: &mut Parsed) -> Result<()> {
         if record.is_blank() {
             return Ok(());
+        }
+        if self.rules.heading.is_repeated_by(record) {
+            if !self.rules.keeps_repeats {
+                into.guesses.insert(Guess::RepeatedHeader);
+                self.last_line = Some(record.line);
+                return Ok(());
+            }
+            into.guesses.insert(Guess::ValueLikeHeader);
         }
         let follows_a_gap = self.last_line.replace(record.line).is_some_and(|last| record.line > last + 1);
         let most_held = match self.rules.footer_lines {

@@ -14,7 +14,8 @@ use super::columns::{Columns, End, Guess, Parsed, Parser};
 use super::decoding::Decoding;
 use super::delimited::{Delimited, Rules};
 use super::hints::{Hints, TextColumns};
-use super::layout::{Layout, Syntax, json_parser, layout};
+use super::layout::{Head, Layout, Syntax, layout};
+use crate::source::names::Spellings;
 use crate::source::store::{DataFile, Fetcher};
 use crate::source::text::table::{self, Lines, Piece};
 use crate::source::{Batches, Table, signals, unseekable};
@@ -36,7 +37,7 @@ fn revised() -> DataFusionError {
     DataFusionError::External(Box::new(Revised))
 }
 
-pub(in crate::source) fn reading_was_revised(error: &DataFusionError) -> bool {
+pub(crate) fn reading_was_revised(error: &DataFusionError) -> bool {
     signals::<Revised>(error)
 }
 
@@ -51,9 +52,9 @@ struct SniffedFile {
 impl SniffedFile {
     fn description(&self) -> String {
         let encoding = self.decoding.encoding.name();
-        let Syntax::Delimited { dialects, has_header, .. } = &self.layout.syntax else {
-            let syntax = if matches!(self.layout.syntax, Syntax::JsonArray) { "a JSON array" } else { "JSON Lines" };
-            return format!("{syntax} in {encoding}");
+        let (dialects, has_header) = match &self.layout.syntax {
+            Syntax::Delimited { dialects, has_header, .. } => (dialects, has_header),
+            Syntax::Json(shape) => return format!("{shape} in {encoding}"),
         };
         let header = match (has_header, self.layout.header_lines) {
             (true, ..=1) => "a header".to_string(),
@@ -84,6 +85,9 @@ pub(in crate::source) struct SniffedFiles {
     nulls: Nulls,
     /// Each with the first file that it was made for, since the table was last opened.
     guesses: Mutex<BTreeMap<Guess, usize>>,
+    /// For a column of numbers that became text, the file and the cell that made it so.
+    odd_cells: Mutex<BTreeMap<String, (usize, String)>>,
+    spellings: Spellings,
 }
 
 impl SniffedFiles {
@@ -94,23 +98,35 @@ impl SniffedFiles {
         hints: &Hints,
     ) -> Result<Arc<Self>> {
         let nulls = Nulls(hints.nulls.clone().map(Arc::from));
+        let is_alone = files.len() == 1;
         let sniff = async |file: DataFile| {
             let sniffed = async {
                 let (decoding, head, is_whole) = Decoding::of(&fetcher, &file.object, hints.encoding).await?;
-                let (hints, nulls) = (hints.clone(), nulls.clone());
-                Ok((decoding, off_runtime(move || layout(&head, is_whole, &hints, &nulls)).await?))
+                let (mut hints, nulls) = (hints.clone(), nulls.clone());
+                let name = file.object.location.filename().unwrap_or_default().to_lowercase();
+                if name.contains(".jsonl") || name.contains(".ndjson") {
+                    hints.records.get_or_insert_default();
+                }
+                let judge = move || layout(Head { text: &head, is_whole, is_alone }, &hints, &nulls);
+                Ok((decoding, off_runtime(judge).await?))
             };
             let (decoding, layout) = sniffed.await.map_err(|error| fetcher.blame(&file.object, error))?;
             let file = file.with_stored_columns(|name| layout.columns.iter().any(|column| column.0 == name));
             Ok::<_, DataFusionError>(SniffedFile { file, decoding, layout, misfits: Mutex::default() })
         };
         let sniffing: Vec<_> = files.into_iter().map(sniff).collect();
-        let files: Vec<_> = stream::iter(sniffing).buffered(16).try_collect().await?;
+        let mut files: Vec<_> = stream::iter(sniffing).buffered(16).try_collect().await?;
+        let spellings = unify_spellings(&mut files);
+        let odd_cells = files.iter().enumerate().rev().flat_map(|(number, file)| {
+            file.layout.odd_cells.iter().map(move |(column, cell)| (column.clone(), (number, cell.clone())))
+        });
+        let odd_cells = Mutex::new(odd_cells.collect());
         let (columns, guesses) = Default::default();
-        let sniffed = Self { fetcher, files, columns, folder_keys, hints: hints.clone(), nulls, guesses };
+        let hints = hints.clone();
+        let sniffed = Self { fetcher, files, columns, folder_keys, hints, nulls, guesses, odd_cells, spellings };
         sniffed
             .widen(sniffed.files.iter().flat_map(|file| &file.layout.columns).map(|column| (&column.0, column.1)))?;
-        if let TextColumns::Named(names) = &hints.text
+        if let TextColumns::Named(names) = &sniffed.hints.text
             && let Some(name) = names.iter().find(|name| !sniffed.columns.lock().places.contains_key(*name))
             && !sniffed.has_json()
         {
@@ -148,8 +164,8 @@ impl SniffedFiles {
         }
     }
 
-    /// What was guessed that a user may want to overrule.
-    pub fn notes(&self) -> Vec<String> {
+    /// What was guessed that a user may want to overrule. `columns` are those that were asked for.
+    pub fn notes(&self, columns: &[&str]) -> Vec<String> {
         let name = |file: &SniffedFile| self.fetcher.name(&file.file.object);
         let has_guessed_names = |file: &&SniffedFile| {
             file.decoding.is_guess && file.layout.columns.iter().any(|column| !column.0.is_ascii())
@@ -161,13 +177,21 @@ impl SniffedFiles {
         let mut guesses = self.guesses.lock().clone();
         for (number, file) in self.files.iter().enumerate() {
             let revised = (!file.misfits.lock().is_empty()).then_some([Guess::UnusualDialect]);
-            for &guess in revised.as_ref().map_or(&file.layout.guesses[..], |revised| revised) {
-                guesses.entry(guess).or_insert(number);
+            for guess in revised.as_ref().map_or(&file.layout.guesses[..], |revised| revised) {
+                guesses.entry(guess.clone()).or_insert(number);
             }
         }
         let on_rows =
             guesses.into_iter().map(|(guess, file)| format!("{} {}", name(&self.files[file]), guess.warning()));
-        on_encoding.into_iter().chain(on_rows).collect()
+        let odd_cells = self.odd_cells.lock();
+        let on_columns = columns.iter().filter(|column| !self.hints.text.includes(column)).filter_map(|column| {
+            let (file, cell) = odd_cells.get(*column)?;
+            Some(format!(
+                "{} has {cell:?} among the numbers of {column}, so they are compared as text; --null or --text settles it",
+                name(&self.files[*file])
+            ))
+        });
+        on_encoding.into_iter().chain(on_rows).chain(on_columns).chain(self.spellings.notes()).collect()
     }
 
     /// The table, as it is understood now.
@@ -184,6 +208,18 @@ impl SniffedFiles {
     }
 }
 
+/// Renames the columns of delimited files whose headers differ only in case. Keys of JSON are exact.
+fn unify_spellings(files: &mut [SniffedFile]) -> Spellings {
+    if files.iter().any(|file| matches!(file.layout.syntax, Syntax::Json(_))) {
+        return Spellings::default();
+    }
+    let spellings = Spellings::of(files.iter().map(|file| file.layout.columns.iter().map(|column| column.0.as_str())));
+    for column in files.iter_mut().flat_map(|file| &mut file.layout.columns) {
+        column.0 = spellings.usual(&column.0).to_string();
+    }
+    spellings
+}
+
 struct SniffedLines {
     sniffed: Arc<SniffedFiles>,
     columns: Columns,
@@ -194,8 +230,11 @@ impl SniffedLines {
     /// `first_line` is the number of the text's first line, or `None` after a seek.
     fn parser(&self, file: usize, first_line: Option<u64>) -> Box<dyn Parser> {
         let SniffedFile { layout, misfits, .. } = &self.sniffed.files[file];
-        let Syntax::Delimited { dialects, padded, body, .. } = &layout.syntax else {
-            return json_parser(&layout.syntax, self.columns.clone(), self.sniffed.nulls.clone());
+        let (dialects, padded, body, heading) = match &layout.syntax {
+            Syntax::Delimited { dialects, padded, body, heading, .. } => (dialects, padded, body, heading),
+            Syntax::Json(shape) => {
+                return shape.parser(self.columns.clone(), self.sniffed.nulls.clone(), first_line.unwrap_or(1));
+            }
         };
         let dialects = &dialects[misfits.lock().len()..];
         Box::new(Delimited::new(Rules {
@@ -203,6 +242,8 @@ impl SniffedLines {
             padded: *padded,
             places: layout.columns.iter().map(|column| self.columns.places[&column.0]).collect(),
             body: *body,
+            heading: heading.clone(),
+            keeps_repeats: matches!(layout.columns[..], [(_, CellType::Text)]),
             footer_lines: self.sniffed.hints.skip_footer,
             is_provisional: dialects.len() > 1,
             first_line,
@@ -232,11 +273,15 @@ impl SniffedLines {
         let changes: Vec<_> =
             outgrown.chain(parsed.new_columns.list.iter().map(|column| (&column.0, column.1))).collect();
         if !changes.is_empty() {
+            let cells = self.columns.list.iter().zip(&parsed.cells);
+            for (column, cell) in cells.filter_map(|(column, cells)| Some((&column.0, cells.as_ref()?.odd_cell()?))) {
+                self.sniffed.odd_cells.lock().entry(column.clone()).or_insert((number, cell));
+            }
             self.sniffed.widen(changes)?;
             return Err(revised());
         }
         let has_markers = parsed.cells.iter().flatten().any(|cells| cells.has_markers);
-        for guess in parsed.guesses.iter().copied().chain(has_markers.then_some(Guess::NullMarkers)) {
+        for guess in parsed.guesses.iter().cloned().chain(has_markers.then_some(Guess::NullMarkers)) {
             self.sniffed.guesses.lock().entry(guess).and_modify(|first| *first = number.min(*first)).or_insert(number);
         }
         file.batch(&self.schema, columns, parsed.rows, |column| {

@@ -3,7 +3,7 @@
 use encoding_rs::Encoding;
 
 /// Whatever is `None` is worked out from the file.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Hints {
     pub delimiter: Option<u8>,
     /// `Some(None)` for no quoting, and likewise for `escape`.
@@ -16,10 +16,18 @@ pub(crate) struct Hints {
     /// The cells that are null in every column, beside empty ones.
     pub nulls: Option<Vec<String>>,
     pub text: TextColumns,
+    /// The member of a JSON object that holds the records. Empty if the objects are the records.
+    pub records: Option<String>,
+}
+
+impl Hints {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// The columns that are compared as text whatever they look like.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) enum TextColumns {
     #[default]
     Detected,

@@ -1,17 +1,19 @@
 //! Working out a file's layout from the start of its text: its syntax, its header and its columns.
 
-use std::collections::{HashMap, HashSet};
-
 use datafusion::common::{Result, exec_err};
 
-use super::cells::{CellType, Nulls, looks_numeric};
-use super::columns::{Columns, End, Guess, Parsed, Parser};
+use super::cells::{CellType, Mix, Nulls};
+use super::columns::{Columns, End, Guess, Parsed};
 use super::dialect::Dialect;
 use super::footer::Body;
+use super::heading::{Heading, is_underline, is_units, looks_like_data};
 use super::hints::Hints;
-use super::json_array::JsonArray;
-use super::json_lines::JsonLines;
+use super::json::{self, Shape};
 use super::reading::{Reading, Row};
+use crate::source::names::distinct_names;
+
+/// A file with more text than this above its first row is not read from the middle.
+const MAX_SEEKABLE_HEADER_BYTES: usize = 64 << 10;
 
 pub(super) enum Syntax {
     Delimited {
@@ -20,9 +22,9 @@ pub(super) enum Syntax {
         padded: bool,
         has_header: bool,
         body: Body,
+        heading: Heading,
     },
-    JsonLines,
-    JsonArray,
+    Json(Shape),
 }
 
 pub(super) struct Layout {
@@ -34,23 +36,39 @@ pub(super) struct Layout {
     /// Whether every line break seen ends a row.
     pub is_seekable: bool,
     pub guesses: Vec<Guess>,
+    /// Columns of numbers, each with the cell that makes it text.
+    pub odd_cells: Vec<(String, String)>,
 }
 
-/// `is_whole` says that `head` is all of the file.
-pub(super) fn layout(head: &[u8], is_whole: bool, hints: &Hints, nulls: &Nulls) -> Result<Layout> {
-    let opens_with = |text: &[u8], opening: u8, next: &[u8]| {
-        text.trim_ascii_start()
-            .strip_prefix(&[opening])
-            .is_some_and(|rest| rest.trim_ascii_start().first().is_some_and(|byte| next.contains(byte)))
-    };
+/// The start of a file's text.
+#[derive(Clone, Copy)]
+pub(super) struct Head<'a> {
+    pub text: &'a [u8],
+    /// Whether that is all of the file.
+    pub is_whole: bool,
+    /// Whether the file is all of the table.
+    pub is_alone: bool,
+}
+
+pub(super) fn layout(head: Head, hints: &Hints, nulls: &Nulls) -> Result<Layout> {
+    let lines = || head.text.split_inclusive(|&byte| byte == b'\n');
+    let skipped: usize = lines().take(hints.skip_rows.unwrap_or(0)).map(<[u8]>::len).sum();
+    let start = json::start(&head.text[skipped..]).map(|start| skipped + start);
     // JSON below a stray first line is an error to report, not a table to split at its commas.
-    let second_line = head.splitn(2, |&byte| byte == b'\n').nth(1).unwrap_or_default();
-    match hints.delimiter {
-        None if opens_with(head, b'[', b"{]") => json_layout(Syntax::JsonArray, head, is_whole, nulls),
-        None if opens_with(head, b'{', b"\"}") || opens_with(second_line, b'{', b"\"") => {
-            json_layout(Syntax::JsonLines, head, is_whole, nulls)
+    let is_below_a_line = || {
+        let below = &head.text[lines().next().map_or(0, <[u8]>::len)..];
+        let opening: Vec<u8> = below.iter().copied().filter(u8::is_ascii_graphic).take(3).collect();
+        hints.skip_rows.is_none() && json::start(below).is_some() && (opening.starts_with(b"{\"") || opening == b"[{\"")
+    };
+    match (hints.delimiter, start) {
+        (None, Some(start)) => {
+            let shape = Shape::of(&head.text[start..], hints.records.as_deref(), head.is_alone)?;
+            json_layout(shape, head, start, hints, nulls)
         }
-        _ => delimited_layout(head, is_whole, hints, nulls),
+        (None, None) if is_below_a_line() => {
+            exec_err!("line 1 is not JSON, as the text below it is; --skip-rows 1 leaves it out")
+        }
+        _ => delimited_layout(head.text, head.is_whole, hints, nulls),
     }
 }
 
@@ -80,13 +98,32 @@ fn delimited_layout(head: &[u8], is_whole: bool, hints: &Hints, nulls: &Nulls) -
         }
         None => true,
     };
-    let (rows, header_bytes) = match body {
-        [rule, rows @ ..] if has_header && is_underline(rule) => (rows, rule.record.span.end),
-        _ if has_header => (body, first.record.span.end),
-        _ => (&reading.rows[reading.header..], first.record.span.start),
+    let names_only = Heading::new([first]);
+    let has_units = |units: &Row, below: &[Row]| {
+        let heading = Heading::new([first, units]);
+        let below: Vec<_> = below.iter().filter(|row| !heading.is_repeated_by(&row.record.as_record())).collect();
+        hints.header.is_none()
+            && !names_only.is_repeated_by(&units.record.as_record())
+            && is_units(units, &below, nulls)
     };
-    let names = distinct_names((0..width).map(|column| if has_header { first.cell(column) } else { b"" }));
-    let types = (0..width).map(|column| CellType::of_all(rows.iter().map(move |row| row.cell(column)), nulls));
+    let (heading_rows, skips_units) = match body {
+        _ if !has_header => (0, false),
+        [rule, ..] if is_underline(rule) => (2, false),
+        [units, below @ ..] if has_units(units, below) => (2, true),
+        _ => (1, false),
+    };
+    let (heading, rows) = reading.rows[reading.header..].split_at(heading_rows);
+    let header_bytes = heading.last().map_or(first.record.span.start, |last| last.record.span.end);
+    let heading = Heading::new(heading);
+    let rows: Vec<_> = rows.iter().filter(|row| !heading.is_repeated_by(&row.record.as_record())).collect();
+    let name = |column| String::from_utf8_lossy(if has_header { first.cell(column) } else { b"" }).into_owned();
+    let cells = |column| rows.iter().map(move |row| row.cell(column));
+    let types = (0..width).map(|column| CellType::of_all(cells(column), nulls));
+    let columns: Vec<_> = distinct_names((0..width).map(name)).into_iter().zip(types).collect();
+    let texts = columns.iter().enumerate().filter(|(_, column)| column.1 == CellType::Text);
+    let odd_cells = texts
+        .filter_map(|(place, column)| Some((column.0.clone(), Mix::of(cells(place), nulls).odd_cell()?.to_string())))
+        .collect();
     let padded = width > 1 && first.cells[1..width].iter().all(|cell| cell.starts_with(b" "));
     // A header that ends in CR leaves its LF behind.
     let header_bytes = (skipped + header_bytes).min(head.len());
@@ -108,82 +145,53 @@ fn delimited_layout(head: &[u8], is_whole: bool, hints: &Hints, nulls: &Nulls) -
             padded,
             has_header,
             body: reading.body(),
+            heading,
         },
-        columns: names.into_iter().zip(types).collect(),
+        columns,
+        odd_cells,
         header_bytes,
         header_lines: memchr::memchr_iter(b'\n', &head[..header_bytes]).count(),
         is_seekable: !reading.has_line_breaks
-            && header_bytes < 64 << 10
+            && header_bytes < MAX_SEEKABLE_HEADER_BYTES
             && (header_bytes == 0 || head[header_bytes - 1] == b'\n'),
-        guesses: [has_loose_quotes.then_some(Guess::QuotesAreLetters), is_unusual.then_some(Guess::UnusualDialect)]
-            .into_iter()
-            .flatten()
-            .collect(),
+        guesses: [
+            has_loose_quotes.then_some(Guess::QuotesAreLetters),
+            is_unusual.then_some(Guess::UnusualDialect),
+            skips_units.then_some(Guess::Units),
+        ]
+        .into_iter()
+        .flatten()
+        .collect(),
     })
 }
 
-/// The parser of a syntax that is JSON.
-pub(super) fn json_parser(syntax: &Syntax, columns: Columns, nulls: Nulls) -> Box<dyn Parser> {
-    match syntax {
-        Syntax::JsonArray => Box::new(JsonArray::new(JsonLines::new(columns, nulls, "item"))),
-        _ => Box::new(JsonLines::new(columns, nulls, "line")),
-    }
-}
-
-fn json_layout(syntax: Syntax, head: &[u8], is_whole: bool, nulls: &Nulls) -> Result<Layout> {
-    let (mut parser, mut parsed) = (json_parser(&syntax, Columns::default(), nulls.clone()), Parsed::default());
-    parser.push(head, &mut parsed)?;
-    if is_whole {
+/// The JSON starts at the byte `start`.
+fn json_layout(shape: Shape, head: Head, start: usize, hints: &Hints, nulls: &Nulls) -> Result<Layout> {
+    let above = &head.text[..start];
+    let header_lines = memchr::memchr_iter(b'\n', above).count();
+    let mut parser = shape.parser(Columns::default(), nulls.clone(), header_lines as u64 + 1);
+    let mut parsed = Parsed::default();
+    parser.push(&head.text[start..], &mut parsed)?;
+    if head.is_whole {
         parser.finish(End::OfFile, &mut parsed)?;
     }
+    let starts_a_line = above.rsplit(|&byte| byte == b'\n').next().unwrap_or_default().trim_ascii().is_empty();
+    let mixes = parsed.new_columns.list.iter().zip(&parsed.mixes);
     Ok(Layout {
-        is_seekable: matches!(syntax, Syntax::JsonLines),
-        syntax,
+        is_seekable: matches!(shape, Shape::Lines) && starts_a_line && start < MAX_SEEKABLE_HEADER_BYTES,
+        guesses: shape.guess().filter(|_| hints.records.is_none()).into_iter().collect(),
+        syntax: Syntax::Json(shape),
+        odd_cells: mixes.filter_map(|(column, mix)| Some((column.0.clone(), mix.odd_cell()?.to_string()))).collect(),
         columns: parsed.new_columns.list,
-        header_bytes: 0,
-        header_lines: 0,
-        guesses: Vec::new(),
+        header_bytes: start,
+        header_lines,
     })
-}
-
-/// The dashes that `sqlcmd` prints below the names.
-fn is_underline(row: &Row) -> bool {
-    let cells = || (0..row.cells.len()).map(|column| row.cell(column));
-    cells().all(|cell| !cell.is_empty() && cell.iter().all(|&byte| byte == b'-')) && cells().any(|cell| cell.len() > 1)
-}
-
-/// Whether the first row has numbers wherever the rows below it do, and nothing else like a header.
-fn looks_like_data(first: &Row, body: &[Row], nulls: &Nulls) -> bool {
-    let is_missing = |cell: &[u8]| matches!(CellType::of(cell, nulls), None | Some(CellType::Markers));
-    let is_numeric = |&column: &usize| {
-        let mut cells = body.iter().map(|row| row.cell(column)).filter(|cell| !is_missing(cell)).peekable();
-        cells.peek().is_some() && cells.all(looks_numeric)
-    };
-    let numeric: Vec<_> = (0..first.cells.len()).filter(is_numeric).collect();
-    !numeric.is_empty() && numeric.iter().all(|&column| looks_numeric(first.cell(column)))
-}
-
-/// Blank names become `column_3`, and repeated ones `name_2`.
-fn distinct_names<'a>(cells: impl Iterator<Item = &'a [u8]>) -> Vec<String> {
-    let names: Vec<_> = cells.map(|cell| String::from_utf8_lossy(cell).into_owned()).collect();
-    let (mut taken, mut uses): (HashSet<_>, HashMap<String, usize>) = (names.iter().cloned().collect(), HashMap::new());
-    let mut distinct = Vec::new();
-    for (index, given) in names.into_iter().enumerate() {
-        let stem = if given.is_empty() { format!("column_{}", index + 1) } else { given.clone() };
-        let uses = uses.entry(stem.clone()).or_default();
-        distinct.push(loop {
-            *uses += 1;
-            let name = if *uses == 1 { stem.clone() } else { format!("{stem}_{uses}") };
-            if name == given || taken.insert(name.clone()) {
-                break name;
-            }
-        });
-    }
-    distinct
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
+
     use super::*;
     use crate::random::{Draws, stream};
 
@@ -194,7 +202,8 @@ mod tests {
         for _ in 0..5000 {
             let text: Vec<_> =
                 (0..random.below(40)).map(|_| alphabet[random.below(alphabet.len() as u64) as usize]).collect();
-            if let Ok(layout) = layout(&text, random.chance(0.8), &Hints::default(), &Nulls::default()) {
+            let head = Head { text: &text, is_whole: random.chance(0.8), is_alone: true };
+            if let Ok(layout) = layout(head, &Hints::default(), &Nulls::default()) {
                 let names: HashSet<_> = layout.columns.iter().map(|column| &column.0).collect();
                 assert!(layout.header_bytes <= text.len() && names.len() == layout.columns.len(), "{text:?}");
                 layouts += 1;

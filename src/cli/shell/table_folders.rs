@@ -1,4 +1,4 @@
-//! `FROM 'folder'`, where the folder is a Delta table. DataFusion would read every file in it.
+//! `FROM 'folder'`, where the folder has a table format's log. DataFusion would read every file in it.
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -10,23 +10,18 @@ use datafusion::execution::SessionState;
 use datafusion_cli::catalog::substitute_tilde;
 use parking_lot::RwLock;
 
-use crate::source::delta::{DeltaTable, has_log};
+use crate::source::format::open_folder;
 
 #[derive(Debug, Default)]
-pub(super) struct DeltaFolders(pub OnceLock<Weak<RwLock<SessionState>>>);
+pub(super) struct TableFolders(pub OnceLock<Weak<RwLock<SessionState>>>);
 
 #[async_trait]
-impl UrlTableFactory for DeltaFolders {
+impl UrlTableFactory for TableFolders {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         let url = ListingTableUrl::parse(substitute_tilde(name.to_string())).ok();
         let url = url.filter(|url| url.get_glob().is_none() && !url.scheme().starts_with("http"));
         let Some((url, state)) = url.zip(self.0.get().and_then(Weak::upgrade)) else { return Ok(None) };
         let state = state.read().clone();
-        match state.runtime_env().object_store(url.object_store()) {
-            Ok(store) if has_log(store.as_ref(), url.prefix()).await => {
-                Ok(Some(Arc::new(DeltaTable::open(&url, &state).await?)))
-            }
-            _ => Ok(None),
-        }
+        open_folder(&url, &state).await
     }
 }
