@@ -168,7 +168,7 @@ impl Node {
             LogicalPlan::Join(_) | LogicalPlan::Filter(_) | LogicalPlan::Repartition(_) => {
                 self.inputs.iter().find(holds)?.traced(exprs)
             }
-            LogicalPlan::Unnest(unnest) if !unnest.exec_columns.iter().any(|list| reads(list)) => {
+            LogicalPlan::Unnest(unnest) if !unnest.exec_columns.iter().any(reads) => {
                 self.inputs.iter().find(holds)?.traced(exprs)
             }
             LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => {

@@ -121,7 +121,7 @@ impl Listing {
             let is_shown = |path: &Path| segment.asks_for_hidden() || !path.filename().is_some_and(is_hidden);
             folders.clear();
             for level in levels {
-                let is_log = |folder: &&Path| folder.filename().is_some_and(|name| is_log_folder(name));
+                let is_log = |folder: &&Path| folder.filename().is_some_and(is_log_folder);
                 self.possible_logs.extend(level.common_prefixes.iter().filter(is_log).cloned());
                 folders.extend(
                     level.common_prefixes.into_iter().filter(|folder| name_matches(folder) && is_shown(folder)),
