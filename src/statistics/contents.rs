@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::Result;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSource;
@@ -36,6 +37,22 @@ struct Pending<'a> {
     way: String,
     /// A table format never changes a file, and its scan numbers them in place of partition values.
     is_logged: bool,
+}
+
+/// `data_type` without the metadata whose keys would print in another order in each process.
+fn printable(data_type: &DataType) -> DataType {
+    let member = |field: &FieldRef| {
+        let field = field.as_ref().clone().with_data_type(printable(field.data_type()));
+        Arc::new(if field.metadata().len() > 1 { field.with_metadata(Default::default()) } else { field })
+    };
+    match data_type {
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(member).collect()),
+        DataType::List(item) => DataType::List(member(item)),
+        DataType::LargeList(item) => DataType::LargeList(member(item)),
+        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(member(item), *length),
+        DataType::Map(entries, is_sorted) => DataType::Map(member(entries), *is_sorted),
+        other => other.clone(),
+    }
 }
 
 impl Contents {
@@ -72,7 +89,12 @@ impl Contents {
     ) -> Result<()> {
         let (source, store) = (&scan.file_source, without_credentials(scan.object_store_url.as_ref()));
         let columns = Vec::from_iter(
-            source.table_schema().table_schema().fields().iter().map(|field| (field.name(), field.data_type())),
+            source
+                .table_schema()
+                .table_schema()
+                .fields()
+                .iter()
+                .map(|field| (field.name(), printable(field.data_type()))),
         );
         let (projection, filter) =
             (source.projection().map(ToString::to_string), source.filter().map(|filter| filter.to_string()));

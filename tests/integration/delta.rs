@@ -87,6 +87,20 @@ async fn a_scan_finds_columns_by_their_ids() {
 }
 
 #[tokio::test]
+async fn another_session_finds_the_statistics_fresh() {
+    let folder = tempfile::tempdir().unwrap();
+    let catalog = format!("SET ndv.catalog = '{}'", folder.path().display());
+    for (name, _) in TABLES {
+        let location = fixture(&format!("delta/{name}"));
+        run(&opened(&location, 640).await, &format!("{catalog}; ANALYZE t")).await;
+        for _ in 0..3 {
+            let shown = format!("{catalog}; SELECT bool_or(stale) FROM ndv_stats('t')");
+            assert_eq!(run(&opened(&location, 640).await, &shown).await, "false", "{name}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn another_deletion_makes_statistics_stale() {
     let folder = tempfile::tempdir().unwrap();
     copy(Path::new(&fixture("delta/scattered_deletions")), folder.path());
