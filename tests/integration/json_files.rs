@@ -85,3 +85,9 @@ async fn a_line_above_json_is_reported_and_can_be_skipped() {
     assert!(refusal_of("t.json", text, &[]).await.contains("--skip-rows 1"));
     assert_eq!(counts_in("t.json", text, &["skip_rows=1"], "").await, "2: k=2");
 }
+
+#[tokio::test]
+async fn brackets_alone_do_not_make_json() {
+    assert_eq!(counts_in("t.tsv", "body\tid\n[{\"k\": 1}]\t1\n{\"k\": 1}\t1\n", &[], "").await, "2: body=2 id=1");
+    assert_eq!(counts_in("t.csv", "[[page]],id\nx,1\n", &[], "").await, "1: [[page]]=1 id=1");
+}

@@ -56,9 +56,11 @@ pub(super) fn layout(head: Head, hints: &Hints, nulls: &Nulls) -> Result<Layout>
     let start = json::start(&head.text[skipped..]).map(|start| skipped + start);
     // JSON below a stray first line is an error to report, not a table to split at its commas.
     let is_below_a_line = || {
-        let below = &head.text[lines().next().map_or(0, <[u8]>::len)..];
+        let (first, below) = head.text.split_at(lines().next().map_or(0, <[u8]>::len));
+        // A TSV has no quotes around a first cell that is JSON.
+        let is_stray = hints.skip_rows.is_none() && !first.contains(&b'\t');
         let opening: Vec<u8> = below.iter().copied().filter(u8::is_ascii_graphic).take(3).collect();
-        hints.skip_rows.is_none() && json::start(below).is_some() && (opening.starts_with(b"{\"") || opening == b"[{\"")
+        is_stray && json::start(below).is_some() && (opening.starts_with(b"{\"") || opening == b"[{\"")
     };
     match (hints.delimiter, start) {
         (None, Some(start)) => {

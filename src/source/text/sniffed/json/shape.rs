@@ -45,8 +45,14 @@ pub(in crate::source::text::sniffed) fn start(text: &[u8]) -> Option<usize> {
         rest = rest[memchr::memmem::find(rest, closing)? + closing.len()..].trim_ascii_start();
     }
     let (first, after) = rest.split_first()?;
-    let is_json =
-        matches!((first, after.trim_ascii_start().first()?), (b'[', b'{' | b'[' | b']') | (b'{', b'"' | b'}'));
+    let is_json = match (first, after.trim_ascii_start()) {
+        // A header may be `[[name]]`.
+        (b'[', [b'[', cell @ ..]) => {
+            cell.trim_ascii_start().first().is_some_and(|first| b"\"[]{-0123456789ntfNI".contains(first))
+        }
+        (b'[', [b'{' | b']', ..]) | (b'{', [b'"' | b'}', ..]) => true,
+        _ => false,
+    };
     is_json.then_some(text.len() - rest.len())
 }
 
