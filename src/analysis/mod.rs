@@ -15,7 +15,9 @@ use futures::{FutureExt, TryStreamExt};
 
 pub use options::AnalyzeOptions;
 pub use report::Analysis;
-pub(crate) use table_function::{NdvAnalyze, NdvAnalyzeFunction, PlanNdvAnalyze};
+#[cfg(feature = "ballista")]
+pub(crate) use table_function::NdvAnalyze;
+pub(crate) use table_function::{NdvAnalyzeFunction, PlanNdvAnalyze};
 
 use crate::options::NdvOptions;
 use crate::sampler::{GroupReport, GroupRequest, Request, Sampler, Target, sample_groups};

@@ -92,8 +92,10 @@ async fn upstream_scripts_give_the_same_rows() {
         for choices in [Choices::default(), Choices::random(1)] {
             let ours = outcomes(&statements, Some(choices)).await;
             for (((line, sql), ours), (stock, again)) in statements.iter().zip(ours).zip(stock.iter().zip(&again)) {
-                // Plans are meant to differ, and times and random numbers differ by themselves.
-                let is_comparable = stock == again && !sql.to_lowercase().contains("explain");
+                // Plans and the lists of settings and functions are meant to differ, and times differ by themselves.
+                let lists_ours = ["explain", "show all", "show functions", "information_schema.routines"];
+                let is_comparable =
+                    stock == again && !lists_ours.iter().any(|words| sql.to_lowercase().contains(words));
                 let Some(stock) = stock.as_ref().filter(|_| is_comparable) else { continue };
                 compared += 1;
                 let verdict = match ours {

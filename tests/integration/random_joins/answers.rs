@@ -106,11 +106,16 @@ pub fn without_faulty_rules(stock: &SessionContext) -> SessionContext {
     SessionStateBuilder::new_from_existing(state).with_physical_optimizer_rules(rules).build().into()
 }
 
-/// Stock's answer with its dynamic filters, which is ours too where the written plan stands.
-pub async fn default_answer(stock: &SessionContext, sql: &str) -> Result<Answer> {
+/// Whether `ours` runs the very plan that stock does by default. Any fault in its rows is then stock's.
+pub async fn has_stock_plan(ours: &SessionContext, stock: &SessionContext, sql: &str) -> Result<bool> {
     let mut state = stock.state();
     state.config_mut().options_mut().set("datafusion.optimizer.enable_dynamic_filter_pushdown", "true")?;
-    answer(&state.into(), sql).await
+    let mut plans = Vec::new();
+    for context in [ours, &state.into()] {
+        let plan = context.sql(sql).await?.create_physical_plan().await?;
+        plans.push(datafusion::physical_plan::displayable(plan.as_ref()).indent(true).to_string());
+    }
+    Ok(plans[0] == plans[1])
 }
 
 pub fn is_bad_value(error: &DataFusionError) -> bool {

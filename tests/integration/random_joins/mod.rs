@@ -18,7 +18,7 @@ use datafusion_ndv::__Choices as Choices;
 use tempfile::TempDir;
 
 use crate::sql::{fixture, run, session};
-use answers::{answer, careful_answer, default_answer, delivered, has_failing_part, is_bad_value};
+use answers::{answer, careful_answer, delivered, has_failing_part, has_stock_plan, is_bad_value};
 use queries::{Generator, Setting, Statement};
 
 fn seeds(count: u64) -> Vec<u64> {
@@ -112,15 +112,14 @@ impl Sessions {
         if actual == expected {
             return Outcome::Same;
         }
-        if self.keeps_written_plan(statement).await
-            && default_answer(&self.stock, &statement.query())
-                .await
-                .is_ok_and(|stock| stock.rows(statement.is_ordered) == actual)
-        {
+        if has_stock_plan(&self.ours, &self.stock, &statement.query()).await.unwrap_or(false) {
             return Outcome::Same;
         }
         match careful_answer(&self.stock, statement).await.map(|answer| answer.rows(statement.is_ordered)) {
             Ok(careful) if actual == careful => Outcome::Same,
+            Err(error) if is_bad_value(&error) && self.stock_answers_from_statistics(statement).await => {
+                Outcome::StockFails
+            }
             careful => {
                 let expected = careful.unwrap_or(expected);
                 let first = actual.iter().zip(&expected).find(|(a, b)| a != b);
@@ -129,11 +128,8 @@ impl Sessions {
         }
     }
 
-    /// Whether the settings stop the planner from using statistics for `statement`.
-    async fn keeps_written_plan(&self, statement: &Statement) -> bool {
-        let optimizer = self.ours.state().config_options().optimizer.clone();
-        (optimizer.preserve_file_partitions > 0 || !optimizer.prefer_hash_join)
-            && !run(&self.ours, &format!("EXPLAIN {}", statement.query())).await.contains("EstimatedExec")
+    async fn stock_answers_from_statistics(&self, statement: &Statement) -> bool {
+        run(&self.stock, &format!("EXPLAIN {}", statement.query())).await.contains("PlaceholderRowExec")
     }
 
     /// Returns how often each choice was declined, and how often taken.
