@@ -133,8 +133,9 @@ impl Dataset {
         let files = access.file_scans().into_iter().flat_map(super::sorted_files);
         let bytes = files.map(|file| file.object_meta.size).sum();
         let opened = Opened::Fixed(access.open(&session.task_ctx(), None, needs.all_footers_up_to).await?);
-        let note = (has_format(provider) && !access.is_cheap())
-            .then(|| "every row is read, as files in several stores cannot be sampled".to_string());
+        let note = (has_format(provider) && !access.is_cheap()).then(|| {
+            "every row is read: its files are in several stores, or the host applies its deletion vectors".to_string()
+        });
         Ok(Self { opened, bytes, notes: note.into_iter().collect(), has_unread_footers: false })
     }
 
