@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableFunction, TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult};
@@ -23,7 +22,7 @@ use super::paths::TablePaths;
 use super::{Analysis, AnalyzeOptions, Analyzer};
 use crate::options::NdvOptions;
 use crate::secrets::{redact, redact_error};
-use crate::statistics::find_named;
+use crate::statistics::{find_named, is_table};
 
 const USAGE: &str = "ndv_analyze takes a path or a table's name, and then constant options by name, as in \
     ndv_analyze('orders.csv', delimiter => ';')";
@@ -37,15 +36,6 @@ impl NdvAnalyzeFunction {
     pub fn registered() -> Arc<TableFunction> {
         Arc::new(TableFunction::new(Self::NAME.to_string(), Arc::new(Self)))
     }
-}
-
-fn is_table(name: &str, session: &dyn Session) -> bool {
-    let defaults = &session.config_options().catalog;
-    [TableReference::parse_str(name), TableReference::bare(name)].into_iter().any(|name| {
-        let name = name.resolve(&defaults.default_catalog, &defaults.default_schema);
-        let schema = session.catalog_list().catalog(&name.catalog).and_then(|catalog| catalog.schema(&name.schema));
-        schema.is_some_and(|schema| schema.table_exist(&name.table))
-    })
 }
 
 impl TableFunctionImpl for NdvAnalyzeFunction {
@@ -108,8 +98,7 @@ impl TableProvider for NdvAnalyze {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let analysis = self.run(session).await.map_err(redact_error)?;
         analysis.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        let batch = RecordBatch::try_new(self.schema(), analysis.to_batch()?.columns().to_vec())?;
-        Ok(MemorySourceConfig::try_new_exec(&[vec![batch]], self.schema(), projection.cloned())?)
+        Ok(MemorySourceConfig::try_new_exec(&[vec![analysis.to_batch()?]], self.schema(), projection.cloned())?)
     }
 }
 

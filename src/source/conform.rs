@@ -58,7 +58,7 @@ pub(super) fn renamed(array: ArrayRef, to: &DataType) -> Result<ArrayRef> {
     Ok(make_array(data.into_builder().data_type(to.clone()).child_data(children).build()?))
 }
 
-pub(super) fn item_type(list: &DataType) -> Option<&DataType> {
+pub(crate) fn item_type(list: &DataType) -> Option<&DataType> {
     use DataType::*;
     match list {
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {

@@ -208,7 +208,7 @@ impl Source for IpcTable {
                 };
                 let batch = batch.slice(rows.start as usize, (rows.end - rows.start) as usize);
                 file.file.batch(&schema, &columns, batch.num_rows(), |column| {
-                    match stored.iter().position(|&read| Some(read) == place(column)) {
+                    match place(column).and_then(|place| stored.iter().position(|&read| read == place)) {
                         Some(read) => conform(batch.column(read), schema.field(column)),
                         None => Ok(new_null_array(schema.field(column).data_type(), batch.num_rows())),
                     }

@@ -14,7 +14,7 @@ use super::names::distinct_names;
 const SPELLINGS: &str = "ndv.spellings";
 /// The names of the struct fields that lead to it.
 const PATH: &str = "ndv.path";
-const SEPARATOR: char = '\0';
+const SEPARATOR: &str = "\0";
 
 /// A field of a struct column.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl FieldPath {
         }
         let mut metadata = root.metadata().clone();
         metadata.entry(SPELLINGS.to_string()).or_insert_with(|| root.name().clone());
-        metadata.insert(PATH.to_string(), [path(root).collect(), names.clone()].concat().join("\0"));
+        metadata.insert(PATH.to_string(), [path(root).collect(), names.clone()].concat().join(SEPARATOR));
         let name = format!("{}.{}", root.name(), names.join("."));
         Some(Field::new(name, field.data_type().clone(), true).with_metadata(metadata))
     }
@@ -53,7 +53,7 @@ pub(super) fn with_fields(schema: &Schema, paths: &[FieldPath]) -> Option<Schema
 pub(super) fn also_spelled(field: Field, others: &[&str]) -> Field {
     let mut metadata = field.metadata().clone();
     if !others.is_empty() {
-        metadata.insert(SPELLINGS.to_string(), format!("{}{SEPARATOR}{}", field.name(), others.join("\0")));
+        metadata.insert(SPELLINGS.to_string(), format!("{}{SEPARATOR}{}", field.name(), others.join(SEPARATOR)));
     }
     field.with_metadata(metadata)
 }

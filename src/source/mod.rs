@@ -36,6 +36,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::{BoxStream, iter};
 use futures::{StreamExt, TryStreamExt};
 
+pub(crate) use conform::item_type;
 use evidence::{Evidence, Part};
 pub(crate) use locator::FieldPath;
 pub(crate) use store::RangeFallback;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use datafusion::arrow::compute::{cast, concat_batches, take_record_batch};
-use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{NullHandling, Result, exec_datafusion_err};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
@@ -13,6 +13,7 @@ use crate::estimator::Estimator;
 use crate::profile::{KeyKind, Sample, non_null_keys};
 use crate::random::{Draws, stream};
 use crate::sampler::SampledRows;
+use crate::source::item_type;
 
 /// Measuring stops once the lists have held this many elements, as one row can make any number.
 const MAX_ELEMENTS: usize = 1 << 17;
@@ -35,13 +36,7 @@ pub(crate) struct ListSizes {
 
 /// Every kind of list as one kind. `None` for any other type.
 fn as_large_list(lists: &ArrayRef) -> Option<ArrayRef> {
-    use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
-    let (List(element) | LargeList(element) | ListView(element) | LargeListView(element) | FixedSizeList(element, _)) =
-        lists.data_type()
-    else {
-        return None;
-    };
-    cast(lists, &LargeList(Arc::new(Field::new_list_field(element.data_type().clone(), true)))).ok()
+    cast(lists, &DataType::new_large_list(item_type(lists.data_type())?.clone(), true)).ok()
 }
 
 /// The rows that `unnest` makes of each of `lists`.

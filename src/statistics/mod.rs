@@ -37,5 +37,5 @@ pub(crate) use question::{Having, KeyRows, SampledValues, numbered};
 pub(crate) use scan::{Domain, ScanStatistics, width_by_type};
 #[cfg(feature = "ballista")]
 pub(crate) use show::NdvStats;
-pub(crate) use show::{NdvStatsFunction, find_named};
+pub(crate) use show::{NdvStatsFunction, find_named, is_table};
 pub(crate) use statement::{Statement, respect_explicit_pushdown, sql_dialect};

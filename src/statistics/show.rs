@@ -7,7 +7,7 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanArray, RecordBatch, StringArray, TimestampMillisecondArray, UInt64Array,
 };
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
-use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::catalog::{SchemaProvider, Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
@@ -33,16 +33,16 @@ static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     ]))
 });
 
-pub(super) async fn find_table(name: &TableReference, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
+/// The schema that would hold the table `name`.
+fn schema_of(name: &TableReference, session: &dyn Session) -> Option<Arc<dyn SchemaProvider>> {
     let defaults = &session.config_options().catalog;
     let resolved = name.clone().resolve(&defaults.default_catalog, &defaults.default_schema);
+    session.catalog_list().catalog(&resolved.catalog)?.schema(&resolved.schema)
+}
+
+pub(super) async fn find_table(name: &TableReference, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
     let missing = || plan_datafusion_err!("table '{name}' not found");
-    let schema = session
-        .catalog_list()
-        .catalog(&resolved.catalog)
-        .and_then(|catalog| catalog.schema(&resolved.schema))
-        .ok_or_else(missing)?;
-    schema.table(&resolved.table).await?.ok_or_else(missing)
+    schema_of(name, session).ok_or_else(missing)?.table(name.table()).await?.ok_or_else(missing)
 }
 
 /// A row for each analysed column in the table's order, and then for each group.
@@ -121,4 +121,11 @@ pub(crate) async fn find_named(name: &str, session: &dyn Session) -> Result<Arc<
         Err(error) => find_table(&TableReference::bare(name), session).await.map_err(|_| error),
         found => found,
     }
+}
+
+/// Whether a table is registered under `name`, read in either way that [`find_named`] reads it.
+pub(crate) fn is_table(name: &str, session: &dyn Session) -> bool {
+    let exists =
+        |name: &TableReference| schema_of(name, session).is_some_and(|schema| schema.table_exist(name.table()));
+    exists(&TableReference::parse_str(name)) || exists(&TableReference::bare(name))
 }

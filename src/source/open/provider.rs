@@ -20,7 +20,6 @@ use super::route::{Route, have_same_types};
 use crate::source::Table;
 use crate::source::blocks::{Blocks, WithBlocks};
 use crate::source::format::{has_format, versioned};
-use crate::source::stream::Planned;
 
 /// A way to all of a table's columns. Making one lists the files and reads none.
 #[derive(Debug, Clone)]
@@ -164,9 +163,10 @@ impl Access {
             Self::Scan(plan) => plan,
             Self::Blocks(blocks) => return Ok(blocks.clone().into_table()),
         };
+        let opening = Opening { context, all_footers_up_to };
         match Route::of(plan) {
-            Some(route) => route.open(Opening { context, all_footers_up_to }, filter.cloned()).await,
-            None => Ok(Planned { plan: Arc::clone(plan), context: Arc::clone(context) }.into_table()),
+            Some(route) => route.open(opening, filter.cloned()).await,
+            None => Ok(opening.running(plan).into_table()),
         }
     }
 }

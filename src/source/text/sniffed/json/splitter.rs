@@ -36,10 +36,7 @@ impl Splitter {
             if is_in_string || outer_depth != path.len() + 1 || !matches!(byte, b',' | b']') {
                 return Some(in_line);
             }
-            if byte == b']' {
-                self.is_in_array = false;
-                self.entered = path.len().saturating_sub(1);
-            }
+            self.is_in_array = byte != b']';
             return Some(b'\n');
         }
         // What follows a bare array is not an envelope, and is reported.
