@@ -20,7 +20,7 @@ pub(crate) use table_function::NdvAnalyze;
 pub(crate) use table_function::{NdvAnalyzeFunction, PlanNdvAnalyze};
 
 use crate::options::NdvOptions;
-use crate::sampler::{GroupReport, GroupRequest, Request, Sampler, Target, sample_groups};
+use crate::sampler::{GroupingSet, Request, Sampler, Target};
 use crate::source::Table;
 use crate::source::open::path::{Dataset, Needs, reading_was_revised};
 use columns::Chosen;
@@ -76,7 +76,7 @@ impl<'a> Analyzer<'a> {
     }
 
     fn request(&self, targets: Vec<Target>) -> Request {
-        Request { targets, filter: None, size: self.options.size(), sample_only: self.options.sample_only }
+        Request { sample_only: self.options.sample_only, ..Request::new(targets, self.options.size()) }
     }
 
     fn needs(&self) -> Needs<'a> {
@@ -122,13 +122,9 @@ impl<'a> Analyzer<'a> {
             table.stream(Vec::new()).try_for_each(|_| future::ok(())).await?;
         }
         let chosen = Chosen::new(options, &table.schema, dataset.may_have_more_columns() && is_sampled)?;
-        let request = self.request(chosen.counted.iter().map(|column| Target(vec![column.expr.clone()])).collect());
-        let report = if chosen.keys.is_empty() {
-            GroupReport { keys: Vec::new(), groups: vec![sampler.sample(&table, &request).await?] }
-        } else {
-            let keys = chosen.keys.iter().map(|key| key.expr.clone()).collect();
-            sample_groups(&table, &GroupRequest { keys, counted: request }, &sampler.settings).await?
-        };
+        let targets = chosen.counted.iter().map(|column| Target::of([column.expr.clone()])).collect();
+        let sets = vec![GroupingSet::of(chosen.keys.iter().map(|key| key.expr.clone()).collect())];
+        let report = sampler.sample(&table, &Request { sets, ..self.request(targets) }).await?;
         Ok(Analysis::new(&chosen, report, table.source.traffic(), dataset))
     }
 }

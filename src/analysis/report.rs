@@ -36,7 +36,7 @@ pub struct Analysis {
     pub(crate) by: Vec<String>,
     pub(crate) counted: Vec<Counted>,
     /// Without `by`, it has one group.
-    pub(crate) report: GroupReport,
+    pub(crate) report: Report,
     /// Why the table may have other columns.
     pub(crate) unlisted: Option<&'static str>,
 }
@@ -48,7 +48,7 @@ pub(crate) struct Counted {
 }
 
 impl Analysis {
-    pub(super) fn new(chosen: &Chosen, report: GroupReport, traffic: Traffic, dataset: &Dataset) -> Self {
+    pub(super) fn new(chosen: &Chosen, report: Report, traffic: Traffic, dataset: &Dataset) -> Self {
         let read_as = dataset.read_as();
         let counted: Vec<_> = (chosen.counted.iter())
             .map(|column| Counted {
@@ -116,7 +116,7 @@ impl Analysis {
     /// If a key has a value that cannot be shown.
     pub fn to_batch(&self) -> Result<RecordBatch> {
         let groups = self.report.groups.iter().enumerate();
-        let lines: Vec<(usize, &Report, &Counted, &ColumnReport)> = groups
+        let lines: Vec<(usize, &GroupReport, &Counted, &ColumnReport)> = groups
             .flat_map(|(row, group)| self.counted.iter().zip(&group.columns).map(move |of| (row, group, of.0, of.1)))
             .collect();
         let counts = |pick: fn(&ColumnReport) -> Option<u64>| {

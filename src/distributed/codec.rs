@@ -16,6 +16,7 @@ use prost::Message;
 
 use crate::functions::{Call, Function, SampledAggregate, SampledScan, SampledScanExec};
 use crate::options::NdvOptions;
+use crate::sampler::{Cutoff, Expression, GroupingSet};
 use crate::source::open::Access;
 use crate::statistics::EstimatedExec;
 use crate::workarounds::TrustedOrderExec;
@@ -35,13 +36,35 @@ struct Wire {
     #[prost(uint64, optional, tag = "4")]
     shares: Option<u64>,
     #[prost(message, repeated, tag = "5")]
-    keys: Vec<PhysicalExprNode>,
+    sets: Vec<WireSet>,
     /// That of an aggregate.
     #[prost(double, optional, tag = "6")]
     rate: Option<f64>,
     /// Whether a node that passes its input on hides that input's order.
     #[prost(bool, tag = "7")]
     hides_order: bool,
+    #[prost(message, optional, tag = "8")]
+    filter: Option<PhysicalExprNode>,
+    #[prost(message, optional, tag = "9")]
+    cutoff: Option<WireCutoff>,
+}
+
+#[derive(Clone, Message)]
+struct WireSet {
+    #[prost(message, repeated, tag = "1")]
+    keys: Vec<PhysicalExprNode>,
+    #[prost(bool, tag = "2")]
+    is_total: bool,
+}
+
+#[derive(Clone, Copy, Message)]
+struct WireCutoff {
+    #[prost(uint64, tag = "1")]
+    target: u64,
+    #[prost(uint64, tag = "2")]
+    min_ndv: u64,
+    #[prost(uint64, optional, tag = "3")]
+    top: Option<u64>,
 }
 
 #[derive(Clone, Message)]
@@ -115,22 +138,29 @@ impl PhysicalExtensionCodec for NdvCodec {
                 return not_impl_err!("TABLESAMPLE on a cluster");
             };
             let Some(plan) = scan.access.plan() else { return not_impl_err!("a BlockProvider on a cluster") };
+            let expression = |expression: &Expression| converter.physical_expr_to_proto(expression, self);
+            let set = |set: &GroupingSet| {
+                Ok(WireSet { keys: set.keys.iter().map(expression).collect::<Result<_>>()?, is_total: set.is_total })
+            };
+            let cutoff = |Cutoff { target, min_ndv, top }| WireCutoff {
+                target: target as u64,
+                min_ndv,
+                top: top.map(|top| top as u64),
+            };
             let call = |call: &Call| {
                 Ok(WireCall {
                     function: call.function.name().to_string(),
-                    argument: converter.physical_expr_to_proto(&call.argument, self)?,
-                    filter: call
-                        .filter
-                        .as_ref()
-                        .map(|filter| converter.physical_expr_to_proto(filter, self))
-                        .transpose()?,
+                    argument: expression(&call.argument)?,
+                    filter: call.filter.as_ref().map(expression).transpose()?,
                     rate: call.rate,
                 })
             };
             wire = Wire {
                 scan: Some(converter.execution_plan_to_proto(plan, self)?),
                 calls: scan.calls.iter().map(call).collect::<Result<_>>()?,
-                keys: scan.keys.iter().map(|key| converter.physical_expr_to_proto(key, self)).collect::<Result<_>>()?,
+                sets: scan.sets.iter().map(set).collect::<Result<_>>()?,
+                filter: scan.filter.as_ref().map(expression).transpose()?,
+                cutoff: scan.cutoff.map(cutoff),
                 shares: scan.shares.map(|shares| shares as u64),
                 ..Wire::with(&scan.options)
             };
@@ -167,11 +197,24 @@ impl PhysicalExtensionCodec for NdvCodec {
                 rate: call.rate,
             })
         };
-        let (calls, shares) =
-            (wire.calls.iter().map(call).collect::<Result<_>>()?, wire.shares.map(|shares| shares as usize));
-        let keys = wire.keys.iter().map(expression).collect::<Result<_>>()?;
-        Ok(SampledScan { access: Access::Scan(scan), keys, calls, options: wire.options()?, shares }
-            .into_exec(inputs.first().cloned()))
+        let set = |set: &WireSet| {
+            Ok(GroupingSet { keys: set.keys.iter().map(expression).collect::<Result<_>>()?, is_total: set.is_total })
+        };
+        let cutoff = |WireCutoff { target, min_ndv, top }| Cutoff {
+            target: target as usize,
+            min_ndv,
+            top: top.map(|top| top as usize),
+        };
+        let sampled = SampledScan {
+            filter: wire.filter.as_ref().map(expression).transpose()?,
+            sets: wire.sets.iter().map(set).collect::<Result<_>>()?,
+            calls: wire.calls.iter().map(call).collect::<Result<_>>()?,
+            cutoff: wire.cutoff.map(cutoff),
+            options: wire.options()?,
+            shares: wire.shares.map(|shares| shares as usize),
+            access: Access::Scan(scan),
+        };
+        Ok(sampled.into_exec(inputs.first().cloned()))
     }
 
     fn try_encode_udaf(&self, node: &AggregateUDF, buffer: &mut Vec<u8>) -> Result<()> {

@@ -4,7 +4,6 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::learned::Prediction;
 use crate::profile::{Count, Sample};
 
 /// What an [`Estimate`] rests on.
@@ -42,6 +41,19 @@ impl fmt::Display for Method {
     }
 }
 
+/// An NDV and its interval, before they are kept to what is possible.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Prediction {
+    pub ndv: f64,
+    pub interval: Option<(f64, f64)>,
+}
+
+impl Prediction {
+    pub(super) fn new(ndv: f64, low: f64, high: f64) -> Self {
+        Self { ndv, interval: Some((low, high)) }
+    }
+}
+
 /// A number of distinct non-null values: `values seen ≤ low ≤ ndv ≤ high ≤ non-null rows`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -68,7 +80,8 @@ impl Estimate {
         is_near(self.low) && is_near(self.high)
     }
 
-    pub(crate) fn clamped(sample: &Sample, (ndv, interval): Prediction) -> Self {
+    /// `prediction`, within what `sample` allows.
+    pub(super) fn bounded(sample: &Sample, Prediction { ndv, interval }: Prediction) -> Self {
         let least = sample.distinct();
         // The error of an estimated row count comes from few blocks, so it gets Student's wider margin.
         let more_rows = 2.0 * sample.population_error;

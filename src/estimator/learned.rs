@@ -7,10 +7,12 @@ use std::sync::{Arc, OnceLock};
 use rayon::prelude::*;
 
 use super::classical::duj1;
+use super::estimate::Prediction;
+use super::observation::Lake;
 use super::{features, lakes};
 use crate::error::{Error, Result, refuse};
 use crate::network::{Backend, TARGETS, WeightsFile};
-use crate::profile::{Footprint, Repeats, Sample};
+use crate::profile::Sample;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -65,9 +67,7 @@ pub(crate) struct Scale {
 impl Scale {
     pub fn of(sample: &Sample) -> Self {
         let (profile, rows) = sample.as_uniform();
-        // Good and Turing's share of unseen rows, were each a new value.
-        let unseen = (profile.values_seen(1) as f64 + 1.0) * (1.0 / sample.rate() - 1.0);
-        Self { origin: duj1(profile, rows).ln(), unit: (unseen / profile.distinct() as f64).ln_1p().clamp(1e-6, 1.0) }
+        Self { origin: duj1(profile, rows).ln(), unit: sample.room() }
     }
 
     fn ndv(&self, output: f32) -> f64 {
@@ -80,9 +80,6 @@ impl Scale {
         [ndv.clamp(least, most), least, most].map(|ndv| (((ndv as f64).ln() - self.origin) / self.unit) as f32)
     }
 }
-
-/// An estimate and its interval, before clamping.
-pub(super) type Prediction = (f64, Option<(f64, f64)>);
 
 /// The network's `estimate`, unless the sample looks like a key, a constant or a flag.
 ///
@@ -174,21 +171,17 @@ impl Learned {
         Ok(Self { kind, weights })
     }
 
-    pub(super) fn predict_lake(
-        &self,
-        repeats: &Repeats,
-        footprint: &Footprint,
-        population_rows: u64,
-        backend: Backend,
-    ) -> Result<Prediction> {
+    /// Scores `lakes`, each with its non-null rows, as one batch.
+    pub(super) fn predict_lakes(&self, lakes: &[(&Lake, u64)], backend: Backend) -> Result<Vec<Prediction>> {
         let mut features = Vec::new();
-        lakes::write_features(repeats, footprint, &mut features);
+        lakes.iter().for_each(|(lake, _)| lakes::write_features(&lake.repeats, &lake.footprint, &mut features));
         self.weights.standardise(&mut features);
         let outputs = backend.forward(&self.weights.network, &features)?;
-        let ndv = |output: usize| lakes::even_ndv(repeats, population_rows) * f64::from(outputs[output]).exp();
-        // Real lakes surprise the network more than synthetic ones do.
-        let widened = |end: usize| ndv(1) * (ndv(end) / ndv(1)).powf(1.25);
-        Ok((ndv(1), Some((widened(0), widened(2)))))
+        let decode = |(&(lake, rows), outputs): (&(&Lake, u64), &[f32; 3])| {
+            let [low, ndv, high] = outputs.map(|output| lakes::even_ndv(&lake.repeats, rows) * f64::from(output).exp());
+            Prediction::new(ndv, low, high)
+        };
+        Ok(lakes.iter().zip(outputs.as_chunks().0).map(decode).collect())
     }
 
     /// Scores `samples` as one batch.
@@ -212,9 +205,9 @@ impl Learned {
             [low, middle, high] => {
                 let scale = Scale::of(sample);
                 let [low, high] = [low, high].map(|end| middle + (end - middle) * caution(sample));
-                (plain_reading(sample, scale.ndv(middle)), Some((scale.ndv(low), scale.ndv(high))))
+                Prediction::new(plain_reading(sample, scale.ndv(middle)), scale.ndv(low), scale.ndv(high))
             }
-            _ => (f64::from(outputs[0]).exp(), None),
+            _ => Prediction { ndv: f64::from(outputs[0]).exp(), interval: None },
         };
         Ok(samples.iter().zip(outputs.chunks_exact(self.kind.outputs())).map(decode).collect())
     }

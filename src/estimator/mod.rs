@@ -1,11 +1,18 @@
-//! From samples to estimates, many at once: the learned models, the classical formulas, and the
-//! bounds that hold for all of them.
+//! From samples to estimates, many at once. Every interval is made here, in one order:
+//!
+//! 1. *Predict*: a learned model or a classical formula reads each sample.
+//! 2. *Combine*: the predictions for a column's files, or its strata, are added up.
+//! 3. *Calibrate*: the interval is widened by margins that were fitted to the whole sampler.
+//! 4. *Bound*: all is kept within what the sample and the footers allow.
 
+mod calibration;
 mod classical;
+mod combine;
 mod estimate;
 mod features;
 pub(crate) mod lakes;
 mod learned;
+mod observation;
 #[cfg(test)]
 mod tests;
 
@@ -13,13 +20,19 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+#[cfg(feature = "cli")]
+pub(crate) use calibration::{Basis, Margin, Side};
+pub(crate) use calibration::{Calibration, Uncalibrated};
 pub(crate) use classical::CLASSICAL;
+pub(crate) use combine::{Files, ListedShare, SampledFile, StratumEstimate};
 pub use estimate::{Estimate, Method};
 pub(crate) use learned::{Kind, Learned, Scale};
+pub(crate) use observation::{Lake, Observation, Reading, Scored};
 
 use crate::error::{Result, refuse};
 use crate::network::Backend;
-use crate::profile::{Footprint, Repeats, Sample};
+use crate::profile::Sample;
+use estimate::Prediction;
 
 #[derive(Clone, Default)]
 enum Model {
@@ -43,6 +56,8 @@ enum Model {
 pub struct Estimator {
     model: Model,
     backend: Backend,
+    /// `None` for the shipped one.
+    calibration: Option<Arc<Calibration>>,
 }
 
 impl Estimator {
@@ -77,6 +92,15 @@ impl Estimator {
         Self { model: Model::Learned(Arc::new(learned)), ..self }
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_calibration(self, calibration: Calibration) -> Self {
+        Self { calibration: Some(Arc::new(calibration)), ..self }
+    }
+
+    pub(crate) fn calibration(&self) -> &Calibration {
+        self.calibration.as_deref().unwrap_or_else(|| Calibration::shipped())
+    }
+
     /// Chooses where the network runs.
     #[must_use]
     pub fn with_backend(self, backend: Backend) -> Self {
@@ -89,17 +113,26 @@ impl Estimator {
     ///
     /// If the back end is [`Backend::Gpu`] and there is no adapter, or it fails.
     pub fn estimate(&self, samples: &[Sample]) -> Result<Vec<Estimate>> {
-        let mut estimates: Vec<_> =
-            samples.iter().map(|sample| Estimate::certain(sample.distinct(), Method::Exact)).collect();
+        let predictions = self.predict(&samples.iter().collect::<Vec<_>>())?;
+        let finish = |(sample, prediction): (&Sample, Prediction)| match sample.rows < sample.population_rows {
+            true => Estimate::bounded(sample, self.calibration().apply(Uncalibrated::of_sample(sample, prediction))),
+            false => Estimate::certain(sample.distinct(), Method::Exact),
+        };
+        Ok(samples.iter().zip(predictions).map(finish).collect())
+    }
+
+    fn predict(&self, samples: &[&Sample]) -> Result<Vec<Prediction>> {
+        let seen = samples.iter().map(|sample| sample.distinct() as f64);
+        let mut predictions: Vec<_> = seen.map(|seen| Prediction::new(seen, seen, seen)).collect();
         let mut open: Vec<_> =
-            (0..samples.len()).filter(|&at| samples[at].rows < samples[at].population_rows).collect();
+            (0..samples.len()).filter(|&at| (1..samples[at].population_rows).contains(&samples[at].rows)).collect();
         let chosen = match &self.model {
             Model::Classical(formula) => {
                 for at in open {
                     let (profile, rows) = samples[at].as_uniform();
-                    estimates[at] = Estimate::clamped(&samples[at], ((formula.estimate)(profile, rows), None));
+                    predictions[at] = Prediction { ndv: (formula.estimate)(profile, rows), interval: None };
                 }
-                return Ok(estimates);
+                return Ok(predictions);
             }
             Model::Learned(learned) if learned.kind != Kind::Lakes => Some(Ok(Arc::clone(learned))),
             Model::Auto | Model::Learned(_) => {
@@ -111,13 +144,13 @@ impl Estimator {
         while !open.is_empty()
             && let Some(model) = models.next().transpose()?
         {
-            let taken: Vec<_> = open.extract_if(.., |at| model.kind.accepts(&samples[*at])).collect();
-            let batch: Vec<_> = taken.iter().map(|&at| &samples[at]).collect();
+            let taken: Vec<_> = open.extract_if(.., |at| model.kind.accepts(samples[*at])).collect();
+            let batch: Vec<_> = taken.iter().map(|&at| samples[at]).collect();
             for (at, prediction) in taken.into_iter().zip(model.predict(&batch, self.backend)?) {
-                estimates[at] = Estimate::clamped(&samples[at], prediction);
+                predictions[at] = prediction;
             }
         }
-        Ok(estimates)
+        Ok(predictions)
     }
 
     /// Whether the model is one that knows how real tables are laid out. The others are for
@@ -130,13 +163,14 @@ impl Estimator {
         }
     }
 
-    /// The estimate for a column whose values recur far apart, within what its `sample` allows.
-    pub(crate) fn estimate_lake(&self, sample: &Sample, repeats: &Repeats, footprint: &Footprint) -> Result<Estimate> {
-        let lakes = match &self.model {
+    /// For columns whose values recur far apart, each with its non-null rows.
+    fn predict_lakes(&self, lakes: &[(&Lake, u64)]) -> Result<Vec<Prediction>> {
+        let model = match &self.model {
+            _ if lakes.is_empty() => return Ok(Vec::new()),
             Model::Learned(learned) if learned.kind == Kind::Lakes => Arc::clone(learned),
             _ => Learned::shipped("lakes").ok_or_else(|| crate::Error::new("no lakes model is shipped"))??,
         };
-        Ok(Estimate::clamped(sample, lakes.predict_lake(repeats, footprint, sample.population_rows, self.backend)?))
+        model.predict_lakes(lakes, self.backend)
     }
 }
 

@@ -83,7 +83,7 @@ impl SampledAggregate {
 
     fn groups(&self, arguments: &AccumulatorArgs) -> Result<SampledGroups> {
         let quota =
-            self.rate(arguments)?.map_or(Quota::EVERYTHING, |share| Quota { share, rows: SampleSize::FEWEST_ROWS });
+            self.rate(arguments)?.map_or(Quota::EVERYTHING, |share| Quota { share, rows: SampleSize::MIN_ROWS });
         let mut shared = self.seeds.lock();
         let seeds = shared.upgrade().unwrap_or_else(|| Arc::new(BatchSeeds::new(self.options.seed)));
         *shared = Arc::downgrade(&seeds);
@@ -183,10 +183,12 @@ impl AggregateUDFImpl for SampledAggregate {
         ReversedUDAF::Identical
     }
 
-    /// Simplifies nothing: it is the one hook that sees the rate while the query is planned.
+    /// Drops `DISTINCT`, which would have every value found before it is estimated. It is also the one
+    /// hook that sees the rate while the query is planned.
     fn simplify(&self) -> Option<AggregateFunctionSimplification> {
         let function = self.function;
-        Some(Box::new(move |call, _| {
+        Some(Box::new(move |mut call, _| {
+            call.params.distinct &= function == Function::FromSample;
             let is_unbound =
                 |rate: &Expr| rate.exists(|node| Ok(matches!(node, Expr::Placeholder(_)))).unwrap_or(false);
             if !call.params.args.get(1).is_some_and(is_unbound) {

@@ -15,23 +15,25 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, NullEquality, Result};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
-    Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Projection, WindowFunctionDefinition, when,
+    Aggregate, Expr, LogicalPlan, LogicalPlanBuilder, Projection, WindowFunctionDefinition,
 };
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 
 use super::aggregate::SampledAggregate;
+use super::cutoff;
 use super::function::Function;
+use super::grouping_sets::{grouping_sets, is_safe_to_join_by};
 use super::nans::keeping_nans;
 use super::sampled_scan::{Call, SampledScan};
 use crate::options::{NdvOptions, mispairs_partitions};
+use crate::sampler::Cutoff;
 use crate::source::lineage::Lineage;
 use crate::source::open::{Access, may_inspect};
 
@@ -58,14 +60,18 @@ pub(crate) async fn plan_aggregates(
     let bind_and_collect = |node: LogicalPlan| {
         let node = node.map_expressions(|expr| expr.transform_up(|expr| bind(expr, options)))?;
         if let LogicalPlan::Aggregate(aggregate) = &node.data {
-            aggregates.push(aggregate.clone());
+            aggregates.push((aggregate.clone(), None));
+        } else if let Some((_, known)) = aggregates.last_mut()
+            && let Some(cutoff) = cutoff::of(&node.data)
+        {
+            *known = Some(cutoff);
         }
         Ok(node)
     };
     let plan = plan.transform_up_with_subqueries(bind_and_collect).data()?;
     let mut moves = Vec::new();
-    for aggregate in &aggregates {
-        moves.push(movable(aggregate, session, options).await?);
+    for (aggregate, cutoff) in &aggregates {
+        moves.push(movable(aggregate, *cutoff, session, options).await?);
     }
     let mut moves = moves.into_iter().enumerate();
     let replace = |node: LogicalPlan| match node {
@@ -82,7 +88,7 @@ pub(crate) async fn plan_aggregates(
 }
 
 /// The function and the arguments, if `expr` calls one of ours.
-fn ours(expr: &Expr) -> Option<(Function, &[Expr])> {
+pub(super) fn ours(expr: &Expr) -> Option<(Function, &[Expr])> {
     let (udf, arguments) = match expr {
         Expr::AggregateFunction(call) => (&call.func, &call.params.args),
         Expr::WindowFunction(call) => match &call.fun {
@@ -121,25 +127,18 @@ fn with_bound_rates(calls: Vec<Expr>, options: &NdvOptions) -> Result<Vec<Expr>>
     calls.into_iter().map(bind).collect()
 }
 
-/// The keys over the table's columns, if they are of kinds that we tell apart just as DataFusion does.
-fn group_keys(aggregate: &Aggregate, lineage: &Lineage) -> Option<Vec<Expr>> {
-    let key = |(key, field): (&Expr, &FieldRef)| {
-        let value_type =
-            if let DataType::Dictionary(_, values) = field.data_type() { values } else { field.data_type() };
-        let is_plain = !value_type.is_nested()
-            && !value_type.is_floating()
-            && !value_type.is_null()
-            && !matches!(key, Expr::GroupingSet(_));
-        lineage.resolve(key).filter(|_| is_plain)
-    };
-    aggregate.group_expr.iter().zip(aggregate.schema.fields()).map(key).collect()
-}
-
-async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOptions) -> Result<Option<Moved>> {
+async fn movable(
+    aggregate: &Aggregate,
+    cutoff: Option<Cutoff>,
+    session: &dyn Session,
+    options: &NdvOptions,
+) -> Result<Option<Moved>> {
     let lineage = Lineage::of(&aggregate.input).filter(|lineage| {
         may_inspect(lineage.provider.as_ref(), options.inspect_providers) && !lineage.provider.is::<MemTable>()
     });
-    let Some((keys, lineage)) = lineage.and_then(|lineage| Some((group_keys(aggregate, &lineage)?, lineage))) else {
+    let Some((sets, lineage)) =
+        lineage.and_then(|lineage| Some((grouping_sets(aggregate, &lineage, session)?, lineage)))
+    else {
         return Ok(None);
     };
     if !aggregate.aggr_expr.iter().any(|expr| ours(&expr.clone().unalias_nested().data).is_some()) {
@@ -152,7 +151,9 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
     // Only the written order of the filters is safe to run.
     let row_filters = if unapplied.is_empty() { row_filters } else { lineage.filters.clone() };
     let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
-    let mut calls = Vec::new();
+    let Ok(filter) = conjunction(row_filters).map(compile).transpose() else { return Ok(None) };
+    let has_groups = !aggregate.group_expr.is_empty();
+    let mut calls = Vec::<Option<Call>>::new();
     for expr in &aggregate.aggr_expr {
         let expr = expr.clone().unalias_nested().data;
         let call = || {
@@ -161,34 +162,27 @@ async fn movable(aggregate: &Aggregate, session: &dyn Session, options: &NdvOpti
             };
             let rate = function.rate(arguments).ok()?.map(|rate| rate.get());
             // At rate 1 every row is read anyway, and the streaming aggregate does that on all cores.
-            if function == Function::FromSample || rate == Some(1.0) || (rate.is_some() && !keys.is_empty()) {
+            let is_another_rate = has_groups && calls.iter().flatten().any(|other| other.rate != rate);
+            if function == Function::FromSample || rate == Some(1.0) || is_another_rate {
                 return None;
             }
-            let own_filter =
-                call.params.filter.as_ref().map_or(Some(None), |filter| lineage.resolve(filter).map(Some))?;
-            // A group whose rows all fail a call's own filter is still a group.
-            let (argument, own_filter) = match (lineage.resolve(&arguments[0])?, own_filter) {
-                (argument, Some(filter)) if !keys.is_empty() => (when(filter, argument).end().ok()?, None),
-                other => other,
-            };
-            let filter = conjunction(row_filters.iter().cloned().chain(own_filter)).map(compile).transpose().ok()?;
-            Some(Call { function, argument: compile(argument).ok()?, filter, rate })
+            let traced = |expr: &Expr| compile(lineage.resolve(expr)?).ok();
+            let filter = call.params.filter.as_deref().map_or(Some(None), |filter| traced(filter).map(Some))?;
+            Some(Call { function, argument: traced(&arguments[0])?, filter, rate })
         };
         calls.push(call());
     }
-    let adds_a_join = !keys.is_empty() && calls.iter().any(Option::is_none);
-    if calls.iter().all(Option::is_none) || (adds_a_join && mispairs_partitions(session.config_options())) {
+    let adds_a_join = has_groups && calls.iter().any(Option::is_none);
+    if calls.iter().all(Option::is_none)
+        || (adds_a_join && (mispairs_partitions(session.config_options()) || !is_safe_to_join_by(aggregate)))
+    {
         return Ok(None);
     }
-    let moved = calls.iter().map(Option::is_some).collect();
-    let Ok(keys) = keys.into_iter().map(compile).collect() else { return Ok(None) };
-    let scan = SampledScan {
-        access,
-        keys,
-        calls: calls.into_iter().flatten().collect(),
-        options: options.clone(),
-        shares: None,
-    };
+    let moved: Vec<_> = calls.iter().map(Option::is_some).collect();
+    let cutoff = cutoff.filter(|cutoff| has_groups && moved[cutoff.target]);
+    let cutoff = cutoff.map(|cutoff| Cutoff { target: calls[..cutoff.target].iter().flatten().count(), ..cutoff });
+    let calls = calls.into_iter().flatten().collect();
+    let scan = SampledScan { access, filter, sets, calls, cutoff, options: options.clone(), shares: None };
     // If the table cannot be read, the plan that streams will say why.
     let saves_reading = scan.saves_reading(session).await.unwrap_or(false);
     Ok(saves_reading.then_some((scan, moved)))
@@ -198,7 +192,8 @@ fn split(aggregate: Aggregate, (scan, moved): Moved, number: usize, options: &Nd
     // Plans compare scans by name, so two sampled scans must not share one.
     let name = if number == 0 { "sampled_scan".to_string() } else { format!("sampled_scan_{number}") };
     let mut plan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(scan)), None)?;
-    let (key_count, mut scanned) = (aggregate.group_expr.len(), plan.schema().columns().into_iter());
+    let key_count = aggregate.schema.fields().len() - aggregate.aggr_expr.len();
+    let mut scanned = plan.schema().columns().into_iter();
     let others: Vec<_> =
         aggregate.aggr_expr.into_iter().zip(&moved).filter(|(_, moved)| !**moved).map(|(expr, _)| expr).collect();
     if !others.is_empty() {

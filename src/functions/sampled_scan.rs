@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt64Array};
+use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef, UInt64Type};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::conjunction_opt;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::MetricBuilder;
 use futures::stream::{self, BoxStream};
@@ -18,28 +19,31 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 
 use super::function::Function;
 use super::output::Output;
+use super::requests::Requests;
 use super::scan_exec::{SampledScanExec, Sampling, Task};
 use crate::options::NdvOptions;
-use crate::sampler::{
-    CountedBlock, GroupReport, GroupRequest, Received, Request, SampleSize, Target, is_worth_sampling, sample_groups,
-};
+use crate::sampler::{CountedBlock, Cutoff, Expression, GroupingSet, Received};
 use crate::source::open::{Access, sorted_files};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Call {
     pub function: Function,
-    pub argument: Arc<dyn PhysicalExpr>,
-    /// The query's `WHERE` and the call's `FILTER`.
-    pub filter: Option<Arc<dyn PhysicalExpr>>,
+    pub argument: Expression,
+    /// Its own `FILTER`.
+    pub filter: Option<Expression>,
     pub rate: Option<f64>,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct SampledScan {
     pub access: Access,
-    /// Empty without `GROUP BY`. With it, the calls all have one filter and no rate.
-    pub keys: Vec<Arc<dyn PhysicalExpr>>,
+    /// The query's `WHERE`.
+    pub filter: Option<Expression>,
+    /// One without keys if there is no `GROUP BY`. With it, the calls all have one rate.
+    pub sets: Vec<GroupingSet>,
     pub calls: Vec<Call>,
+    /// Its target is one of the calls.
+    pub cutoff: Option<Cutoff>,
     pub options: NdvOptions,
     /// If set, the scan does not estimate: the blocks are cut into this many shares, and it
     /// returns the counts of those whose numbers its input gives.
@@ -71,107 +75,76 @@ impl SampledScan {
         Arc::new(SampledScanExec::new(schema, Arc::new(self), input))
     }
 
-    /// The calls that share a filter and a rate make one request, and a column that is asked for
-    /// twice one target. Also returns each call's request and target.
-    fn requests(&self) -> (Vec<Request>, Vec<(usize, usize)>) {
-        let (mut requests, mut places) = (Vec::<Request>::new(), Vec::new());
-        for call in &self.calls {
-            let (filter, size) = (call.filter.clone(), call.rate.map_or(SampleSize::Budget, SampleSize::Share));
-            let alike = requests.iter().position(|request| request.filter == filter && request.size == size);
-            let request = alike.unwrap_or(requests.len());
-            requests.extend(alike.is_none().then(|| Request { targets: Vec::new(), filter, size, sample_only: false }));
-            let (targets, target) = (&mut requests[request].targets, Target(vec![Arc::clone(&call.argument)]));
-            let same = targets.iter().position(|known| known.0 == target.0);
-            places.push((request, same.unwrap_or(targets.len())));
-            targets.extend(same.is_none().then_some(target));
-        }
-        (requests, places)
-    }
-
-    fn group_request(&self) -> (GroupRequest, Vec<(usize, usize)>) {
-        let (mut requests, places) = self.requests();
-        (GroupRequest { keys: self.keys.clone(), counted: requests.swap_remove(0) }, places)
+    pub(super) fn has_groups(&self) -> bool {
+        !self.sets[0].keys.is_empty()
     }
 
     /// Without groups it does, unless the rows are in memory. With them, that takes a look at the keys.
     pub async fn saves_reading(&self, session: &dyn Session) -> Result<bool> {
-        let (files, is_on_a_cluster) =
-            (self.access.file_scans(), session.config().get_extension::<ReadInShares>().is_some());
-        if self.keys.is_empty() {
+        let files = self.access.file_scans();
+        if !self.has_groups() {
             return Ok(match self.access {
                 Access::Scan(_) => !files.is_empty(),
-                Access::Blocks(_) => !is_on_a_cluster,
+                Access::Blocks(_) => session.config().get_extension::<ReadInShares>().is_none(),
             });
         }
         if !files.iter().any(|files| files.file_source.file_type() == "parquet") {
             return Ok(false);
         }
-        let (request, settings) = (self.group_request().0, self.options.sampler(session.runtime_env())?.settings);
-        let table = self.access.open(&session.task_ctx(), request.counted.filter.as_ref(), u64::MAX).await?;
-        is_worth_sampling(&table, &request, &settings).await
-    }
-
-    async fn execute_grouped(&self, Task { partition, context, metrics, .. }: Task) -> Result<RecordBatch> {
-        let ((request, places), settings) =
-            (self.group_request(), self.options.sampler(&context.runtime_env())?.settings);
-        let table = self.access.open(&context, request.counted.filter.as_ref(), u64::MAX).await?;
-        let GroupReport { keys: mut columns, groups } = sample_groups(&table, &request, &settings).await?;
-        let (traffic, rows) = (
-            table.source.traffic(),
-            groups.iter().flat_map(|group| &group.columns).map(|column| column.rows_sampled).sum(),
-        );
-        for (name, count) in METRICS.into_iter().zip([traffic.requests, traffic.bytes, rows]) {
-            MetricBuilder::new(&metrics).counter(name, partition).add(count as usize);
-        }
-        for (call, (_, target)) in self.calls.iter().zip(places) {
-            let mut output = Output::new(call.function, groups.len());
-            groups.iter().enumerate().for_each(|(row, group)| output.set(row, group.columns[target].estimate));
-            columns.push(output.finish());
-        }
-        Ok(RecordBatch::try_new(self.schema(), columns)?)
+        let sampler = self.options.sampler(session.runtime_env())?;
+        let Requests { requests, .. } = Requests::of(self, &session.task_ctx(), &sampler.settings).await?;
+        sampler.is_worth_sampling(&requests[0].0, &requests[0].1).await
     }
 
     async fn execute(&self, Task { partition, input, context, metrics }: Task) -> Result<RecordBatch> {
-        let (mut sampler, (requests, places)) = (self.options.sampler(&context.runtime_env())?, self.requests());
+        let mut sampler = self.options.sampler(&context.runtime_env())?;
         let [reads, bytes, rows] = METRICS.map(|name| MetricBuilder::new(&metrics).counter(name, partition));
         let received: Vec<RecordBatch> = match input {
             Some(input) => input.execute(partition, Arc::clone(&context))?.try_collect().await?,
             None => Vec::new(),
         };
-        let (mut reports, mut counted) = (Vec::new(), Vec::new());
-        for (number, request) in requests.iter().enumerate() {
-            let table = self
-                .access
-                .open(&context, request.filter.as_ref(), request.all_footers_up_to(&sampler.settings))
-                .await?;
+        let Requests { requests, places, opened } = Requests::of(self, &context, &sampler.settings).await?;
+        let mut reports = Vec::new();
+        let mut counted = Vec::new();
+        for (number, (table, request)) in requests.iter().enumerate() {
             if let Some(shares) = self.shares {
                 let mut blocks = Vec::new();
                 for &share in received.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values()) {
-                    blocks.extend(sampler.count_share(&table, request, share as usize, shares).await?);
+                    blocks.extend(sampler.count_share(table, request, share as usize, shares).await?);
                 }
                 counted.push(blocks);
             } else {
                 sampler.settings.received = Arc::new(Received::from_batches(&received, number)?);
-                reports.push(sampler.sample(&table, request).await?);
+                reports.push(sampler.sample(table, request).await?);
             }
-            reads.add(table.source.traffic().requests as usize);
-            bytes.add(table.source.traffic().bytes as usize);
+        }
+        for traffic in opened.iter().map(|table| table.source.traffic()) {
+            reads.add(traffic.requests as usize);
+            bytes.add(traffic.bytes as usize);
         }
         if self.shares.is_some() {
             return CountedBlock::to_batch(&counted);
         }
-        reports.iter().flat_map(|report| &report.columns).for_each(|column| rows.add(column.rows_sampled as usize));
-        let column = |(call, (request, target)): (&Call, (usize, usize))| {
-            Output::single(call.function, reports[request].columns[target].estimate)
-        };
-        Ok(RecordBatch::try_new(self.schema(), self.calls.iter().zip(places).map(column).collect())?)
+        let groups = reports.iter().flat_map(|report| &report.groups);
+        groups.flat_map(|group| &group.columns).for_each(|column| rows.add(column.rows_sampled as usize));
+        let schema = self.schema();
+        let keys = reports[0].keys.iter().zip(schema.fields()).map(|(keys, field)| cast(keys, field.data_type()));
+        let mut columns = keys.collect::<Result<Vec<_>, _>>()?;
+        for (call, (request, target)) in self.calls.iter().zip(places) {
+            let groups = &reports[request].groups;
+            let mut output = Output::new(call.function, groups.len());
+            groups.iter().enumerate().for_each(|(row, group)| output.set(row, group.columns[target].estimate));
+            columns.push(output.finish());
+        }
+        Ok(RecordBatch::try_new(schema, columns)?)
     }
 }
 
 impl Sampling for SampledScan {
     fn describe(&self) -> Vec<(&'static str, String)> {
         let call = |call: &Call| {
-            let filter = call.filter.as_ref().map(|filter| format!(" where {filter}"));
+            let filter = conjunction_opt(self.filter.iter().chain(&call.filter).cloned())
+                .map(|filter| format!(" where {filter}"));
             format!(
                 "{}{}{}",
                 call.argument,
@@ -188,11 +161,18 @@ impl Sampling for SampledScan {
             ("columns", format!("[{}]", self.calls.iter().map(call).collect::<Vec<_>>().join(", "))),
         ];
         let max_error = self.options.max_error.map(|error| ("max_error", error.to_string()));
-        let keys = Vec::from_iter(self.keys.iter().map(ToString::to_string));
-        let keys = (!keys.is_empty()).then(|| ("group_by", format!("[{}]", keys.join(", "))));
+        let keys = |set: &GroupingSet| {
+            format!("[{}]", set.keys.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "))
+        };
+        let keys = self.has_groups().then(|| ("group_by", self.sets.iter().map(keys).collect::<Vec<_>>().join(", ")));
+        let min_ndv =
+            self.cutoff.filter(|cutoff| cutoff.min_ndv > 0).map(|cutoff| ("min_ndv", cutoff.min_ndv.to_string()));
+        let top = self.cutoff.and_then(|cutoff| Some(("top", cutoff.top?.to_string())));
         pairs
             .into_iter()
             .chain(keys)
+            .chain(min_ndv)
+            .chain(top)
             .chain(max_error)
             .chain(self.shares.map(|shares| ("shares", shares.to_string())))
             .collect()
@@ -203,7 +183,7 @@ impl Sampling for SampledScan {
     }
 
     fn run(self: Arc<Self>, task: Task) -> BoxStream<'static, Result<RecordBatch>> {
-        stream::once(async move { if self.keys.is_empty() { self.execute(task).await } else { self.execute_grouped(task).await } }.boxed()).boxed()
+        stream::once(async move { self.execute(task).await }.boxed()).boxed()
     }
 }
 
@@ -214,10 +194,13 @@ impl TableProvider for SampledScan {
             Field::new(format!("estimate_{index}"), Output::data_type(call.function), false)
         };
         let table = self.access.schema();
-        let key = |(index, key): (usize, &Arc<dyn PhysicalExpr>)| {
-            Some(key.return_field(&table).ok()?.as_ref().clone().with_name(format!("key_{index}")))
+        let key = |index: usize| {
+            let fields =
+                self.sets.iter().map(|set| set.keys[index].return_field(&table).ok()).collect::<Option<Vec<_>>>()?;
+            let field = fields[0].as_ref().clone().with_nullable(fields.iter().any(|field| field.is_nullable()));
+            Some(field.with_name(format!("key_{index}")))
         };
-        let keys = self.keys.iter().enumerate().filter_map(key);
+        let keys = (0..self.sets[0].keys.len()).filter_map(key);
         Arc::new(Schema::new(Vec::from_iter(keys.chain(self.calls.iter().enumerate().map(field)))))
     }
 
@@ -234,7 +217,7 @@ impl TableProvider for SampledScan {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut counts = None;
-        if session.config().get_extension::<ReadInShares>().is_some() && self.keys.is_empty() {
+        if session.config().get_extension::<ReadInShares>().is_some() && !self.has_groups() {
             let shares = session.config().target_partitions().clamp(1, MOST_SHARES);
             counts = Some(Self { shares: Some(shares), ..self.clone() }.into_exec(Some(share_numbers(shares)?)));
         }

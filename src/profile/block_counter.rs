@@ -1,14 +1,15 @@
 //! Merging the blocks of one column.
 //!
-//! One large hash table would miss the cache on every value. So values are appended to one of
-//! many shards by their hash, and each shard, which fits the cache, is merged on its own.
+//! One large hash table would miss the cache on every value. So each block's values are sorted into
+//! many shards by their hash, and each shard, which fits the cache, is merged on its own. Fresh memory
+//! costs more than merging does, so the result is kept only once the blocks are many.
 
 use std::ops::Range;
 
 use super::blocks::{BlockCounts, BlockSummary, BlockTally, BlockValue, Sightings};
 use super::merge::Merger;
 use super::sample::Sample;
-use super::span::{KeyKind, extremes, span};
+use super::span::{Grid, KeyKind};
 use crate::random::mix;
 
 #[derive(Debug, Clone, Copy)]
@@ -33,51 +34,110 @@ impl SampledValue {
 }
 
 const SHARD_BITS: u32 = 6;
-const FIRST_MERGE: usize = 1 << 19;
+const SHARDS: usize = 1 << SHARD_BITS;
+const FIRST_MERGE: usize = 1 << 21;
+
+fn shard_of(key: u64) -> u8 {
+    (mix(key) >> (u64::BITS - SHARD_BITS)) as u8
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(Rust, packed(4))]
+struct Sighting {
+    key: u64,
+    rows: u32,
+}
+
+/// One block's values, in the order of their shards.
+#[derive(Debug)]
+struct ShardedBlock {
+    values: Vec<Sighting>,
+    /// Where each shard starts, and then the end.
+    starts: [u32; SHARDS + 1],
+    /// Its position, in 256ths.
+    at: u8,
+}
+
+impl ShardedBlock {
+    fn new(block: &BlockCounts, at: u8) -> Self {
+        let shards: Vec<_> = block.values.iter().map(|value| shard_of(value.key)).collect();
+        let mut starts = [0; SHARDS + 1];
+        shards.iter().for_each(|&shard| starts[usize::from(shard) + 1] += 1);
+        (0..SHARDS).for_each(|shard| starts[shard + 1] += starts[shard]);
+        let mut next = starts;
+        let mut values = vec![Sighting::default(); shards.len()];
+        for (&BlockValue { key, rows, .. }, shard) in block.values.iter().zip(shards) {
+            let place = &mut next[usize::from(shard)];
+            values[*place as usize] = Sighting { key, rows };
+            *place += 1;
+        }
+        Self { values, starts, at }
+    }
+
+    fn shard(&self, shard: usize) -> impl Iterator<Item = SampledValue> {
+        let values = &self.values[self.starts[shard] as usize..self.starts[shard + 1] as usize];
+        values.iter().map(|&Sighting { key, rows }| SampledValue {
+            key,
+            rows,
+            blocks: 1,
+            first: self.at,
+            last: self.at,
+        })
+    }
+}
 
 /// The order in which blocks arrive does not matter.
 #[derive(Debug)]
 pub(crate) struct BlockCounter {
     kind: KeyKind,
-    shards: Vec<Vec<SampledValue>>,
-    /// The values in the shards when they were last merged, and those added since.
-    merged: usize,
-    added: usize,
+    /// By shard, the values of all but the `recent` blocks. It is empty until there are some.
+    merged: Vec<Vec<SampledValue>>,
+    recent: Vec<ShardedBlock>,
     /// Each with its position, in 256ths.
     blocks: Vec<(u8, BlockSummary)>,
+    merged_values: usize,
+    recent_values: usize,
 }
 
 impl BlockCounter {
     pub fn new(kind: KeyKind) -> Self {
-        Self { kind, shards: vec![Vec::new(); 1 << SHARD_BITS], merged: 0, added: 0, blocks: Vec::new() }
+        Self { kind, merged: Vec::new(), recent: Vec::new(), blocks: Vec::new(), merged_values: 0, recent_values: 0 }
     }
 
     /// Adds a block that lies at `position`, from 0 at the table's start to 1 at its end.
     pub fn add(&mut self, block: &BlockCounts, position: f64) {
         let at = (position * 256.0) as u8;
-        for &BlockValue { key, rows, .. } in &block.values {
-            self.shards[(mix(key) >> (u64::BITS - SHARD_BITS)) as usize].push(SampledValue {
-                key,
-                rows,
-                blocks: 1,
-                first: at,
-                last: at,
-            });
-        }
         self.blocks.push((at, block.summary));
-        self.added += block.values.len();
-        if self.added > self.merged.max(FIRST_MERGE) {
-            self.merge();
+        self.recent.push(ShardedBlock::new(block, at));
+        self.recent_values += block.values.len();
+        if self.recent_values > self.merged_values.max(FIRST_MERGE) {
+            let mut merger = Merger::default();
+            self.merged.resize(SHARDS, Vec::new());
+            for shard in 0..SHARDS {
+                self.merged[shard] = self.merge(shard, &mut merger);
+                self.merged[shard].shrink_to_fit();
+            }
+            self.recent.clear();
+            self.recent_values = 0;
+            self.merged_values = self.merged.iter().map(Vec::len).sum();
         }
     }
 
-    fn merge(&mut self) {
+    fn merge(&self, shard: usize, merger: &mut Merger) -> Vec<SampledValue> {
+        let merged = self.merged.get(shard).map_or(&[][..], Vec::as_slice);
+        let recent: u32 = self.recent.iter().map(|block| block.starts[shard + 1] - block.starts[shard]).sum();
+        let mut values = Vec::with_capacity(merged.len() + recent as usize);
+        values.extend(merged);
+        self.recent.iter().for_each(|block| values.extend(block.shard(shard)));
+        let distinct = merger.merge(&mut values, |value| mix(value.key), SampledValue::absorb);
+        values.truncate(distinct);
+        values
+    }
+
+    /// Each value once, a shard at a time.
+    fn shards(&self) -> impl Iterator<Item = Vec<SampledValue>> {
         let mut merger = Merger::default();
-        for shard in self.shards.iter_mut().filter(|_| self.added > 0) {
-            let distinct = merger.merge(shard, |value| mix(value.key), SampledValue::absorb);
-            shard.truncate(distinct);
-        }
-        (self.merged, self.added) = (self.shards.iter().map(Vec::len).sum(), 0);
+        (0..SHARDS).map(move |shard| self.merge(shard, &mut merger))
     }
 
     /// Non-null rows in the blocks so far.
@@ -86,27 +146,27 @@ impl BlockCounter {
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        self.shards.iter().map(Vec::capacity).sum::<usize>() * size_of::<SampledValue>()
+        self.merged_values * size_of::<SampledValue>()
+            + self.recent_values * size_of::<Sighting>()
+            + self.recent.capacity() * size_of::<ShardedBlock>()
             + self.blocks.capacity() * size_of::<(u8, BlockSummary)>()
     }
 
     /// The values so far, each once, in lists that hold different values.
-    pub fn keys(&mut self) -> impl Iterator<Item = Vec<u64>> {
-        self.merge();
-        self.shards.iter().map(|shard| shard.iter().map(|value| value.key).collect())
+    pub fn keys(&self) -> impl Iterator<Item = Vec<u64>> {
+        self.shards().map(|shard| shard.iter().map(|value| value.key).collect())
     }
 
     /// A sample for each of `stretches`, which ascend: where in the table it lies, and its non-null
     /// rows. A value belongs to the stretch that it was first seen in.
-    pub fn samples_of(&mut self, stretches: &[(Range<f64>, u64)]) -> Vec<Sample> {
-        self.merge();
+    pub fn samples_of(&self, stretches: &[(Range<f64>, u64)]) -> Vec<Sample> {
         let stretch_of: [usize; 256] = std::array::from_fn(|at| {
             stretches.partition_point(|stretch| (stretch.0.start * 256.0) as usize <= at).max(1) - 1
         });
         let mut blocks = vec![Vec::new(); stretches.len()];
         self.blocks.iter().for_each(|&(at, block)| blocks[stretch_of[usize::from(at)]].push(block));
         let mut tallies = Vec::from_iter(blocks.iter().map(|blocks| BlockTally::new(blocks.len())));
-        for value in self.shards.iter().flatten() {
+        for value in self.shards().flatten() {
             let stretch = stretch_of[usize::from(value.first)];
             let reach =
                 f64::from(value.last - value.first) / 256.0 / (stretches[stretch].0.end - stretches[stretch].0.start);
@@ -118,16 +178,18 @@ impl BlockCounter {
     }
 
     /// The blocks so far, as a sample of `population_rows` non-null rows.
-    pub fn sample(&mut self, population_rows: u64) -> Sample {
-        self.merge();
+    pub fn sample(&self, population_rows: u64) -> Sample {
         let mut tally = BlockTally::new(self.blocks.len());
-        for value in self.shards.iter().flatten() {
-            let reach = f64::from(value.last - value.first) / 256.0;
-            tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
+        let mut grid = Grid::new(self.kind);
+        for shard in self.shards() {
+            for value in &shard {
+                let reach = f64::from(value.last - value.first) / 256.0;
+                tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
+            }
+            grid.extend(shard.iter().map(|value| value.key));
         }
-        let keys = || self.shards.iter().flatten().map(|value| value.key);
         let sample = Sample::of_blocks(tally, self.blocks.iter().map(|block| block.1).collect(), population_rows);
-        Sample { span: span(self.kind, keys()), extremes: extremes(self.kind, keys()), ..sample }
+        Sample { span: grid.span(), extremes: grid.extremes(), ..sample }
     }
 }
 

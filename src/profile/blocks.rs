@@ -108,8 +108,8 @@ impl BlockCounts {
         self.values.iter().map(|value| value.key)
     }
 
-    pub fn rows(&self) -> u64 {
-        self.summary.rows
+    pub fn summary(&self) -> BlockSummary {
+        self.summary
     }
 }
 

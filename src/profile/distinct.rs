@@ -5,8 +5,9 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 use hyperloglockless::HyperLogLog;
 
 use super::key_set::{KeySet, count_in_bitmap};
+use super::merge::Merger;
 use super::vectors::{HASHES_AT_ONCE, hash_each};
-use crate::random::salted;
+use crate::random::{mix, salted};
 
 /// Keys are hashed before they go in, so the hasher is never used.
 type Registers = HyperLogLog<BuildHasherDefault<DefaultHasher>>;
@@ -62,28 +63,43 @@ pub(crate) struct Distinct {
     rows: u64,
     /// Keys that wait to be hashed: once the rows pass the limit, most need only go in the sketch.
     pending: Vec<u64>,
+    /// Whether merging the repeats among them has proved to save little.
+    is_mostly_distinct: bool,
     values: KeySet,
     sketch: Option<Box<Registers>>,
 }
 
 const MOST_PENDING: usize = 1 << 20;
+/// From so many on, a group's pending keys have their repeats merged before they get more memory.
+const MIN_MERGED_KEYS: usize = 1 << 13;
+
+#[inline]
+fn insert_hash(sketch: &mut Registers, precision: u8, hash: u64) {
+    // Nearly every key leaves its register as it is, which is quicker to see than to do.
+    if u32::from(sketch.parts().0[(hash >> (u64::BITS - u32::from(precision))) as usize]) <= hash.trailing_zeros() {
+        sketch.insert_hash(hash);
+    }
+}
 
 fn insert(sketch: &mut Registers, keys: &[u64]) {
-    let (shift, mut hashes) = (u64::BITS - sketch.len().ilog2(), [0; HASHES_AT_ONCE]);
+    let precision = sketch.len().ilog2() as u8;
+    let mut hashes = [0; HASHES_AT_ONCE];
     for keys in keys.chunks(HASHES_AT_ONCE) {
         hash_each(keys, |&key| salted(key), &mut hashes);
-        for &hash in &hashes[..keys.len()] {
-            // Nearly every key leaves its register as it is, which is quicker to see than to do.
-            if u32::from(sketch.parts().0[(hash >> shift) as usize]) <= hash.trailing_zeros() {
-                sketch.insert_hash(hash);
-            }
-        }
+        hashes[..keys.len()].iter().for_each(|&hash| insert_hash(sketch, precision, hash));
     }
 }
 
 impl Distinct {
     pub fn new(limits: Limits) -> Self {
-        Self { limits, rows: 0, pending: Vec::new(), values: KeySet::default(), sketch: None }
+        Self {
+            limits,
+            rows: 0,
+            pending: Vec::new(),
+            is_mostly_distinct: false,
+            values: KeySet::default(),
+            sketch: None,
+        }
     }
 
     pub fn rows(&self) -> u64 {
@@ -98,6 +114,41 @@ impl Distinct {
         }
         self.flush();
         self.count_keys(keys);
+    }
+
+    /// Adds a row if that needs no more memory. `hash` is the key's [`salted`] one.
+    #[inline]
+    pub(super) fn try_add_row(&mut self, key: u64, hash: u64) -> bool {
+        match &mut self.sketch {
+            Some(sketch) => insert_hash(sketch, self.limits.precision, hash),
+            None if self.pending.len() < self.pending.capacity() => self.pending.push(key),
+            None => return false,
+        }
+        self.rows += 1;
+        true
+    }
+
+    /// Adds a row, and makes room for more.
+    pub(super) fn add_row(&mut self, key: u64) {
+        self.rows += 1;
+        let mut room = self.pending.len();
+        if self.rows > self.limits.rows || self.pending.len() >= MOST_PENDING {
+            self.flush();
+            room = 0;
+        } else if self.pending.len() >= MIN_MERGED_KEYS && !self.is_mostly_distinct {
+            let before = self.pending.len();
+            self.merge_pending();
+            self.is_mostly_distinct = 2 * self.pending.len() > before;
+            room = self.pending.len().max(before - self.pending.len());
+        }
+        let rows_left = self.limits.rows.saturating_sub(self.rows).try_into().unwrap_or(usize::MAX);
+        self.pending.reserve_exact(room.min(rows_left).max(HASHES_AT_ONCE));
+        self.pending.push(key);
+    }
+
+    fn merge_pending(&mut self) {
+        let distinct = Merger::default().merge(&mut self.pending, |&key| mix(key), |a, b| a == b);
+        self.pending.truncate(distinct);
     }
 
     fn flush(&mut self) {
@@ -142,12 +193,6 @@ impl Distinct {
         (self.pending, self.sketch.map(|sketch| sketch.parts().0.to_vec()))
     }
 
-    pub fn merge(&mut self, other: Self) {
-        let (rows, (keys, registers)) = (other.rows, other.into_parts());
-        registers.inspect(|registers| self.add_sketch(registers, 0));
-        self.add(&keys, rows);
-    }
-
     pub fn count(&mut self) -> Count {
         self.flush();
         match &self.sketch {
@@ -161,7 +206,13 @@ impl Distinct {
     /// [`Self::count`] when no more rows will come.
     pub fn into_count(mut self) -> Count {
         let is_all_pending = self.sketch.is_none() && self.values.len() == 0 && self.rows <= self.limits.rows;
-        is_all_pending.then(|| count_in_bitmap(&self.pending)).flatten().map_or_else(|| self.count(), Count::Exact)
+        if !is_all_pending {
+            return self.count();
+        }
+        Count::Exact(count_in_bitmap(&self.pending).unwrap_or_else(|| {
+            self.merge_pending();
+            self.pending.len() as u64
+        }))
     }
 
     pub fn allocated_bytes(&self) -> usize {
@@ -181,7 +232,9 @@ mod tests {
         for partition in keys.chunks(keys.len().div_ceil(partitions)) {
             let mut partial = Distinct::new(limits);
             partition.chunks(999).for_each(|batch| partial.add(batch, batch.len() as u64));
-            merged.merge(partial);
+            let (keys, registers) = partial.into_parts();
+            registers.inspect(|registers| merged.add_sketch(registers, 0));
+            merged.add(&keys, partition.len() as u64);
         }
         merged.count()
     }

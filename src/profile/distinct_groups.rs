@@ -12,8 +12,9 @@ use datafusion::arrow::datatypes::{DataType, Field, UInt64Type};
 use super::distinct::{Count, Distinct, Limits};
 use super::keys::{counted_rows, keys};
 use super::merge::Merger;
+use super::vectors::{HASHES_AT_ONCE, hash_each};
 use crate::error::Result;
-use crate::random::mix;
+use crate::random::{mix, salted};
 
 #[derive(Debug, Clone, Copy)]
 #[repr(Rust, packed(4))]
@@ -52,10 +53,7 @@ pub(crate) struct DistinctGroups {
     groups: Vec<u64>,
     /// A group's keys from before it had its own count stay here until it is emitted.
     shards: Vec<Shard>,
-    /// Each with the keys of the batch that is being added.
-    own: Vec<(Distinct, Vec<u64>)>,
-    /// Those of `own` that have such keys.
-    touched: Vec<usize>,
+    own: Vec<Distinct>,
     own_bytes: usize,
     merger: Merger,
 }
@@ -70,15 +68,7 @@ struct Emitted {
 impl DistinctGroups {
     pub fn new(limits: Limits) -> Self {
         let shards = Vec::from_iter(std::iter::repeat_with(Shard::default).take(SHARDS));
-        Self {
-            limits,
-            groups: Vec::new(),
-            shards,
-            own: Vec::new(),
-            touched: Vec::new(),
-            own_bytes: 0,
-            merger: Merger::default(),
-        }
+        Self { limits, groups: Vec::new(), shards, own: Vec::new(), own_bytes: 0, merger: Merger::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -90,7 +80,7 @@ impl DistinctGroups {
     }
 
     /// The place of the group's own count, if it has one or gets one by growing by `rows`.
-    #[inline]
+    #[inline(always)]
     fn own_place(&mut self, group: usize, rows: u64) -> Option<usize> {
         let word = &mut self.groups[group];
         if *word & OWN == 0 {
@@ -98,11 +88,17 @@ impl DistinctGroups {
                 *word += rows;
                 return None;
             }
-            let mut count = Distinct::new(self.limits);
-            count.add(&[], std::mem::replace(word, OWN | self.own.len() as u64));
-            self.own.push((count, Vec::new()));
+            return Some(self.give_own(group));
         }
         Some((*word & !OWN) as usize)
+    }
+
+    #[cold]
+    fn give_own(&mut self, group: usize) -> usize {
+        let mut count = Distinct::new(self.limits);
+        count.add(&[], std::mem::replace(&mut self.groups[group], OWN | self.own.len() as u64));
+        self.own.push(count);
+        self.own.len() - 1
     }
 
     #[inline]
@@ -118,37 +114,47 @@ impl DistinctGroups {
         shard.entries.push(Entry { key, group: group as u32 });
     }
 
+    #[inline(never)]
     fn change_own(&mut self, place: usize, change: impl FnOnce(&mut Distinct)) {
-        let count = &mut self.own[place].0;
+        let count = &mut self.own[place];
         self.own_bytes -= count.allocated_bytes();
         change(count);
         self.own_bytes += count.allocated_bytes();
     }
 
-    pub fn update(&mut self, values: &dyn Array, groups: &[usize], filter: Option<&BooleanArray>) -> Result<()> {
-        let (keys, counted) = (keys(values)?, counted_rows(values, filter));
-        let mut add = |row: usize| match self.own_place(groups[row], 1) {
-            Some(place) => {
-                let batch = &mut self.own[place].1;
-                self.touched.extend(batch.is_empty().then_some(place));
-                batch.push(keys[row]);
-            }
-            None => self.push(groups[row], keys[row]),
-        };
-        match counted.filter(|counted| counted.null_count() > 0) {
-            Some(counted) => counted.valid_indices().for_each(add),
-            None => (0..keys.len()).for_each(&mut add),
+    /// Adds `rows` rows of one group, which hold the values of `keys`.
+    pub fn add(&mut self, group: usize, keys: &[u64], rows: u64) {
+        match self.own_place(group, rows) {
+            Some(place) => self.change_own(place, |count| count.add(keys, rows)),
+            None => keys.iter().for_each(|&key| self.push(group, key)),
         }
-        while let Some(place) = self.touched.pop() {
-            let mut batch = std::mem::take(&mut self.own[place].1);
-            self.change_own(place, |count| count.add(&batch, batch.len() as u64));
-            batch.clear();
-            // Kept while it is in proportion, as few groups fill theirs with every batch.
-            if batch.capacity() * self.own.len() <= 8 * keys.len() {
-                self.own[place].1 = batch;
+    }
+
+    pub fn update(&mut self, values: &dyn Array, groups: &[usize], filter: Option<&BooleanArray>) -> Result<()> {
+        let keys = keys(values)?;
+        match counted_rows(values, filter).filter(|counted| counted.null_count() > 0) {
+            Some(counted) => {
+                let (keys, groups): (Vec<_>, Vec<_>) =
+                    counted.valid_indices().map(|row| (keys[row], groups[row])).unzip();
+                self.add_rows(&keys, &groups);
             }
+            None => self.add_rows(&keys, groups),
         }
         Ok(())
+    }
+
+    fn add_rows(&mut self, keys: &[u64], groups: &[usize]) {
+        let mut hashes = [0; HASHES_AT_ONCE];
+        for (keys, groups) in keys.chunks(HASHES_AT_ONCE).zip(groups.chunks(HASHES_AT_ONCE)) {
+            hash_each(keys, |&key| salted(key), &mut hashes);
+            for ((&key, &group), &hash) in keys.iter().zip(groups).zip(&hashes) {
+                match self.own_place(group, 1) {
+                    Some(place) if self.own[place].try_add_row(key, hash) => {}
+                    Some(place) => self.change_own(place, |count| count.add_row(key)),
+                    None => self.push(group, key),
+                }
+            }
+        }
     }
 
     /// The columns of [`Self::take_state`].
@@ -209,12 +215,12 @@ impl DistinctGroups {
     fn split_off(&mut self, count: usize) -> Emitted {
         self.resize(count);
         let Self { mut groups, mut shards, own, mut merger, .. } = std::mem::replace(self, Self::new(self.limits));
-        let mut own = Vec::from_iter(own.into_iter().map(|(count, _)| Some(count)));
+        let mut own = Vec::from_iter(own.into_iter().map(Some));
         self.groups = groups.split_off(count);
         for word in self.groups.iter_mut().filter(|word| **word & OWN != 0) {
             let count = own[(std::mem::replace(word, OWN | self.own.len() as u64) & !OWN) as usize].take();
             self.own_bytes += count.as_ref().map_or(0, Distinct::allocated_bytes);
-            self.own.extend(count.map(|count| (count, Vec::new())));
+            self.own.extend(count);
         }
         for shard in &mut shards {
             shard.merge_repeats(&mut merger);
@@ -267,7 +273,7 @@ impl DistinctGroups {
         shards.into_iter().flat_map(|shard| shard.entries).for_each(|entry| groups[entry.group as usize] += 1);
         groups.into_iter().map(move |word| match word & OWN {
             0 => Count::Exact(word),
-            _ => own[(word & !OWN) as usize].take().map_or(Count::Exact(0), |mut count| count.count()),
+            _ => own[(word & !OWN) as usize].take().map_or(Count::Exact(0), Distinct::into_count),
         })
     }
 
@@ -275,7 +281,7 @@ impl DistinctGroups {
         let entries: usize = self.shards.iter().map(|shard| shard.entries.capacity()).sum();
         entries * size_of::<Entry>()
             + 8 * self.groups.capacity()
-            + self.own.capacity() * size_of::<(Distinct, Vec<u64>)>()
+            + self.own.capacity() * size_of::<Distinct>()
             + self.own_bytes
     }
 }

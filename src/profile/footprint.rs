@@ -77,6 +77,11 @@ impl Footprint {
         })
     }
 
+    /// Whether so many extremes recur that chunks must repeat each other.
+    pub fn has_repeats(&self) -> bool {
+        self.novelty() < 0.9
+    }
+
     /// Whether the ranges are disjoint, or are many, all alike, and share no extreme.
     pub fn rules_out_repeats(&self) -> bool {
         self.ranges.is_some_and(|ranges| {

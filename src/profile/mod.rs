@@ -23,9 +23,9 @@ mod span;
 mod vectors;
 
 pub(crate) use block_counter::BlockCounter;
-pub(crate) use blocks::{Arrangement, BlockCounts};
+pub(crate) use blocks::{Arrangement, BlockCounts, BlockSummary};
 #[cfg(feature = "cli")]
-pub(crate) use blocks::{BlockSummary, BlockTally, Sightings};
+pub(crate) use blocks::{BlockTally, Sightings};
 pub(crate) use distinct::{Count, Distinct, Limits};
 pub(crate) use distinct_groups::DistinctGroups;
 pub(crate) use draw::BatchSeeds;

@@ -10,6 +10,7 @@
 
 use std::ops::Range;
 
+use super::footprint::Footprint;
 use super::signature::{Signature, sightings};
 use crate::random::{Draws, Random};
 
@@ -69,6 +70,8 @@ pub(crate) struct Repeats {
     pub teeth_by_teeth: [f64; 3],
     /// Where in its file the run's middle lies, and that file's length in mean files.
     pub run_place: [f64; 2],
+    /// The values of the run that were compared, and the teeth's sightings of them.
+    pub compared: [f64; 2],
 }
 
 /// The slots at which files start, and then the end.
@@ -147,8 +150,20 @@ impl Repeats {
             run_by_teeth: run_by_teeth.map(|values| values / run_values),
             teeth_by_teeth: teeth_by_teeth.map(|sightings| sightings / in_teeth),
             run_place: [middle / file_length, file_length / files.mean_length()],
+            compared: [run_values, matches.iter().flatten().sum()],
             comb,
         })
+    }
+
+    /// Whether the teeth or the chunks' extremes show any repeats.
+    pub fn are_shown(&self, footprint: &Footprint) -> bool {
+        self.multiplicity() > 1.03 || footprint.has_repeats()
+    }
+
+    /// The relative standard error that the few values of short blocks leave in [`Self::even_share`].
+    pub fn counting_error(&self) -> f64 {
+        let [values, matches] = self.compared;
+        ((1.0 - 1.0 / self.multiplicity()).powi(2) / (matches + 1.0) + 1.0 / values).sqrt()
     }
 
     /// The stretches as long as the run that hold one of its values, on average.

@@ -16,7 +16,7 @@ use super::frequency::Profile;
 use super::keys::{counted_rows, keys};
 use super::merge::Merger;
 use super::sample::Sample;
-use super::span::{KeyKind, extremes, span};
+use super::span::{Grid, KeyKind};
 use crate::error::Result;
 use crate::random::{Draws, mix};
 
@@ -348,9 +348,11 @@ fn tally(entries: &mut [Entry], kind: KeyKind, population_rows: u64, merger: &mu
     // If chance left the sample empty, the group still has a value.
     let profile = Profile::of_counts(entries[..distinct].iter().map(rows_of).chain((sampled_rows == 0).then_some(1)));
     let keys = || entries[..distinct].iter().map(|entry| entry.key);
+    let mut grid = Grid::new(kind);
+    grid.extend(keys());
     Tally::Sampled(Box::new(Sample {
-        span: span(kind, keys()),
-        extremes: extremes(kind, keys()),
+        span: grid.span(),
+        extremes: grid.extremes(),
         ..Sample::of_rows(profile, population_rows)
     }))
 }

@@ -113,6 +113,14 @@ impl Sample {
         3 * self.as_uniform().0.total() < blocks * self.distinct()
     }
 
+    /// How much room it leaves for unseen values, from 0 to 1: the logarithm of how far the NDV would
+    /// grow if Good and Turing's share of unseen rows each held a new value.
+    pub(crate) fn room(&self) -> f64 {
+        let profile = self.as_uniform().0;
+        let unseen = (profile.values_seen(1) as f64 + 1.0) * (1.0 / self.rate() - 1.0);
+        (unseen / profile.distinct() as f64).ln_1p().clamp(1e-6, 1.0)
+    }
+
     /// `r = n / N`.
     pub(crate) fn rate(&self) -> f64 {
         self.rows as f64 / self.population_rows as f64

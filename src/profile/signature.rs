@@ -24,6 +24,11 @@ impl Signature {
         let hashes = block.keys().map(salted).filter(|&hash| hash <= threshold);
         Self { rows, distinct, threshold, hashes: hashes.collect() }
     }
+
+    /// The hashes of the values that it keeps. Those of a block of few runs are all, in the rows' order.
+    pub fn hashes(&self) -> &[u64] {
+        &self.hashes
+    }
 }
 
 /// Each value that all of `blocks` would keep with the number of each block that holds it, in order.

@@ -17,37 +17,70 @@ pub(crate) enum KeyKind {
 /// Floats count as gridded when they have at most four decimals.
 const FLOAT_STEPS: f64 = 1e4;
 
-/// The span of distinct `keys`, or `None` when they lie on no grid or are too few to show one.
-pub(crate) fn span(kind: KeyKind, keys: impl Iterator<Item = u64>) -> Option<f64> {
-    let mut grid = None;
-    let mut count = 0;
-    for key in keys {
-        let point = match kind {
-            KeyKind::Opaque => return None,
-            KeyKind::Integer => key as i64,
-            KeyKind::Float => {
-                let scaled = f64::from_bits(key) * FLOAT_STEPS;
-                let on_grid = scaled.abs() < 1e13 && (scaled - scaled.round()).abs() < 1e-2;
-                on_grid.then(|| scaled.round() as i64)?
-            }
-        };
-        let (least, greatest, step) = grid.get_or_insert((point, point, 0));
-        if *step != 1 {
-            *step = greatest_common_divisor(point.abs_diff(*least), *step);
-        }
-        (*least, *greatest) = (point.min(*least), point.max(*greatest));
-        count += 1;
-    }
-    let (least, greatest, step) = grid.filter(|&(_, _, step)| step > 0 && count > 2)?;
-    let points = (greatest.abs_diff(least) / step) as f64 + 1.0;
-    // Fewer points than values: floats that differ by less than a step.
-    (points >= f64::from(count)).then_some(points)
+/// The grid that some distinct keys lie on.
+pub(super) struct Grid {
+    /// `Opaque` once a key has lain on none.
+    kind: KeyKind,
+    min: i64,
+    max: i64,
+    step: u64,
+    count: u64,
 }
 
-/// The least and the greatest of `keys`, if they are integers.
-pub(super) fn extremes(kind: KeyKind, keys: impl Iterator<Item = u64>) -> Option<(i64, i64)> {
-    let points = (kind == KeyKind::Integer).then_some(keys)?.map(|key| (key as i64, key as i64));
-    points.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+impl Grid {
+    pub fn new(kind: KeyKind) -> Self {
+        Self { kind, min: i64::MAX, max: i64::MIN, step: 0, count: 0 }
+    }
+
+    pub fn extend(&mut self, keys: impl Iterator<Item = u64>) {
+        match self.kind {
+            KeyKind::Opaque => {}
+            KeyKind::Integer => keys.for_each(|key| self.add(key as i64)),
+            KeyKind::Float => {
+                for scaled in keys.map(|key| f64::from_bits(key) * FLOAT_STEPS) {
+                    let is_on_grid = scaled.abs() < 1e13 && (scaled - scaled.round()).abs() < 1e-2;
+                    if !is_on_grid {
+                        self.kind = KeyKind::Opaque;
+                        return;
+                    }
+                    self.add(scaled.round() as i64);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn add(&mut self, point: i64) {
+        if self.step != 1 && self.count > 0 {
+            self.step = greatest_common_divisor(point.abs_diff(self.min), self.step);
+        }
+        self.min = self.min.min(point);
+        self.max = self.max.max(point);
+        self.count += 1;
+    }
+
+    /// `None` when the keys lie on no grid, or are too few to show one.
+    pub fn span(&self) -> Option<f64> {
+        let steps = self
+            .max
+            .abs_diff(self.min)
+            .checked_div(self.step)
+            .filter(|_| self.kind != KeyKind::Opaque && self.count > 2)?;
+        // Fewer points than values: floats that differ by less than a step.
+        Some(steps as f64 + 1.0).filter(|&points| points >= self.count as f64)
+    }
+
+    /// The least and the greatest key, if they are integers.
+    pub fn extremes(&self) -> Option<(i64, i64)> {
+        (self.kind == KeyKind::Integer && self.count > 0).then_some((self.min, self.max))
+    }
+}
+
+/// The [span](Grid::span) of distinct `keys`.
+pub(crate) fn span(kind: KeyKind, keys: impl Iterator<Item = u64>) -> Option<f64> {
+    let mut grid = Grid::new(kind);
+    grid.extend(keys);
+    grid.span()
 }
 
 fn greatest_common_divisor(mut a: u64, mut b: u64) -> u64 {

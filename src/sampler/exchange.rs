@@ -9,30 +9,23 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Typ
 use datafusion::common::{Result, internal_datafusion_err};
 use parking_lot::Mutex;
 
+use super::counts::BlockFacts;
 use crate::profile::BlockCounts;
 
-/// Which of a target's blocks one is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct BlockKey {
+    pub target: usize,
     pub stratum: usize,
     /// Whether it is a set of values.
     pub is_set: bool,
-    pub slot: u64,
-}
-
-/// What holds for a block whichever target is counted in it.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct BlockFacts {
-    pub key: BlockKey,
-    pub units: u64,
-    pub passing_rows: u64,
-    /// What its reader found out about the stratum's pages.
-    pub page_rows: u64,
+    pub block: u64,
 }
 
 #[derive(Debug)]
 pub(crate) struct CountedBlock {
-    pub(super) target: usize,
+    pub(super) key: BlockKey,
+    /// What its reader found out about the stratum's pages.
+    pub(super) page_rows: u64,
     pub(super) facts: BlockFacts,
     pub(super) counts: BlockCounts,
 }
@@ -40,29 +33,18 @@ pub(crate) struct CountedBlock {
 impl CountedBlock {
     /// A row for each block. All processes of a cluster run one release, so it has no version.
     pub fn schema() -> SchemaRef {
-        Arc::new(Schema::new(vec![Field::new(
-            "counted_block",
-            DataType::new_large_list(DataType::UInt64, false),
-            false,
-        )]))
+        let words = DataType::new_large_list(DataType::UInt64, false);
+        Arc::new(Schema::new(vec![Field::new("counted_block", words, false)]))
     }
 
     /// From the blocks of each request.
     pub fn to_batch(requests: &[Vec<Self>]) -> Result<RecordBatch> {
-        let (mut words, mut offsets) = (Vec::new(), vec![0]);
+        let mut words = Vec::new();
+        let mut offsets = vec![0];
         for (request, blocks) in (0..).zip(requests) {
-            for Self { target, facts, counts } in blocks {
-                let BlockFacts { key, units, passing_rows, page_rows } = *facts;
-                words.extend([
-                    request,
-                    *target as u64,
-                    key.stratum as u64,
-                    key.is_set.into(),
-                    key.slot,
-                    units,
-                    passing_rows,
-                    page_rows,
-                ]);
+            for Self { key, page_rows, facts, counts } in blocks {
+                words.extend([request, key.target as u64, key.stratum as u64, key.is_set.into(), key.block]);
+                words.extend([*page_rows, facts.units, facts.rows, facts.unfiltered_runs]);
                 counts.write_words(&mut words);
                 offsets.push(words.len() as i64);
             }
@@ -72,40 +54,39 @@ impl CountedBlock {
             LargeListArray::try_new(item, OffsetBuffer::new(offsets.into()), Arc::new(UInt64Array::from(words)), None)?;
         Ok(RecordBatch::try_new(Self::schema(), vec![Arc::new(lists)])?)
     }
+
+    /// With the number of its request.
+    fn from_words(words: &[u64]) -> Option<(u64, Self)> {
+        let (&[request, target, stratum, is_set, block], rest) = words.split_first_chunk()?;
+        let (&[page_rows, units, rows, unfiltered_runs], counts) = rest.split_first_chunk()?;
+        let key = BlockKey { target: target as usize, stratum: stratum as usize, is_set: is_set > 0, block };
+        let facts = BlockFacts { units, rows, unfiltered_runs };
+        Some((request, Self { key, page_rows, facts, counts: BlockCounts::from_words(counts)? }))
+    }
 }
 
-/// By target and key.
 #[derive(Debug, Default)]
-pub(crate) struct Received(Mutex<HashMap<(usize, BlockKey), CountedBlock>>);
+pub(crate) struct Received(Mutex<HashMap<BlockKey, CountedBlock>>);
 
 impl Received {
     pub fn from_batches(batches: &[RecordBatch], request: usize) -> Result<Self> {
-        let (mut blocks, cut_short) = (HashMap::new(), || internal_datafusion_err!("a counted block is cut short"));
+        let mut blocks = HashMap::new();
         for list in batches.iter().flat_map(|batch| batch.column(0).as_list::<i64>().iter().flatten()) {
-            let words = list.as_primitive::<UInt64Type>().values();
-            let (&[number, target, stratum, is_set, slot, units, passing_rows, page_rows], counts) =
-                words.split_first_chunk().ok_or_else(cut_short)?;
+            let (number, block) = CountedBlock::from_words(list.as_primitive::<UInt64Type>().values())
+                .ok_or_else(|| internal_datafusion_err!("a counted block is cut short"))?;
             if number == request as u64 {
-                let (target, key) = (target as usize, BlockKey { stratum: stratum as usize, is_set: is_set > 0, slot });
-                let (facts, counts) = (
-                    BlockFacts { key, units, passing_rows, page_rows },
-                    BlockCounts::from_words(counts).ok_or_else(cut_short)?,
-                );
-                blocks.insert((target, key), CountedBlock { target, facts, counts });
+                blocks.insert(block.key, block);
             }
         }
         Ok(Self(Mutex::new(blocks)))
     }
 
-    pub(super) fn take(&self, target: usize, key: BlockKey) -> Option<CountedBlock> {
-        self.0.lock().remove(&(target, key))
+    pub(super) fn take(&self, key: BlockKey) -> Option<CountedBlock> {
+        self.0.lock().remove(&key)
     }
 
     pub(super) fn page_rows(&self, target: usize, stratum: usize) -> Option<u64> {
-        let blocks = self.0.lock();
-        let is_of_stratum = |block: &&CountedBlock| {
-            (block.target, block.facts.key.stratum, block.facts.key.is_set) == (target, stratum, false)
-        };
-        blocks.values().find(is_of_stratum).map(|block| block.facts.page_rows)
+        let is_of_stratum = |key: BlockKey| (key.target, key.stratum, key.is_set) == (target, stratum, false);
+        self.0.lock().values().find(|block| is_of_stratum(block.key)).map(|block| block.page_rows)
     }
 }

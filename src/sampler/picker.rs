@@ -15,13 +15,13 @@ pub(super) fn weights(parts: &[Part], size: Size) -> Vec<(u64, f64)> {
     }
 }
 
-/// The table is cut into slots of equal length. A slot's chance follows its weight.
+/// The table is cut into blocks of equal length. A block's chance follows its weight.
 pub(super) struct Picker {
     /// Stretches of positions that have some weight, each with the total weight up to its end.
     stretches: Vec<(Range<u64>, f64)>,
-    /// The slots that meet a stretch.
-    slots: Vec<Range<u64>>,
-    slot_units: u64,
+    /// The blocks that meet a stretch.
+    blocks: Vec<Range<u64>>,
+    block_units: u64,
     units: u64,
     taken: BTreeSet<u64>,
     random: Random,
@@ -37,22 +37,22 @@ pub(super) struct Pick {
 
 impl Picker {
     /// `weights` are consecutive stretches, as their lengths and weights.
-    pub fn new(weights: impl IntoIterator<Item = (u64, f64)>, slot_units: u64, random: Random) -> Self {
-        let (mut stretches, mut slots, mut units, mut total) = (Vec::new(), Vec::<Range<u64>>::new(), 0, 0.0);
+    pub fn new(weights: impl IntoIterator<Item = (u64, f64)>, block_units: u64, random: Random) -> Self {
+        let (mut stretches, mut blocks, mut units, mut total) = (Vec::new(), Vec::<Range<u64>>::new(), 0, 0.0);
         for (length, weight) in weights {
             let range = units..units + length;
             units = range.end;
             if weight > 0.0 && length > 0 {
                 total += weight;
-                let met = range.start / slot_units..range.end.div_ceil(slot_units);
-                match slots.last_mut() {
+                let met = range.start / block_units..range.end.div_ceil(block_units);
+                match blocks.last_mut() {
                     Some(last) if last.end >= met.start => last.end = met.end,
-                    _ => slots.push(met),
+                    _ => blocks.push(met),
                 }
                 stretches.push((range, total));
             }
         }
-        Self { stretches, slots, slot_units, units, taken: BTreeSet::new(), random }
+        Self { stretches, blocks, block_units, units, taken: BTreeSet::new(), random }
     }
 
     pub fn taken(&self) -> u64 {
@@ -60,15 +60,20 @@ impl Picker {
     }
 
     pub fn left(&self) -> u64 {
-        self.slots.iter().map(|slots| slots.end - slots.start).sum::<u64>() - self.taken()
+        self.blocks.iter().map(|blocks| blocks.end - blocks.start).sum::<u64>() - self.taken()
     }
 
-    pub fn last_taken_in(&self, slots: Range<u64>) -> Option<u64> {
-        self.taken.range(slots).next_back().copied()
+    pub fn last_taken_in(&self, blocks: Range<u64>) -> Option<u64> {
+        self.taken.range(blocks).next_back().copied()
     }
 
-    /// Picks `count` more slots, or all that are left.
+    /// Picks `count` more blocks, or all that are left.
     pub fn pick(&mut self, count: u64) -> Vec<Pick> {
+        self.pick_preferring(count, &[])
+    }
+
+    /// The same, but a stretch that has one of the `preferred` blocks, which ascend, gives that.
+    pub fn pick_preferring(&mut self, count: u64, preferred: &[u64]) -> Vec<Pick> {
         let count = count.min(self.left());
         let total = self.stretches.last().map_or(0.0, |last| last.1);
         let mut picks = Vec::new();
@@ -78,36 +83,43 @@ impl Picker {
             let ((range, end), start) =
                 (&self.stretches[index], index.checked_sub(1).map_or(0.0, |before| self.stretches[before].1));
             let unit = range.start + ((weight - start) / (end - start) * (range.end - range.start) as f64) as u64;
-            let wanted = unit.min(range.end - 1) / self.slot_units;
-            let from_wanted = self.slots[self.slots.partition_point(|slots| slots.end <= wanted)..]
+            let drawn = unit.min(range.end - 1) / self.block_units;
+            let stratum_of = |block: u64| (self.position(block * self.block_units) * count as f64) as u64;
+            let in_stratum = &preferred[preferred.partition_point(|&block| stratum_of(block) < stratum)..];
+            let in_stratum = in_stratum.iter().take_while(|&&block| stratum_of(block) == stratum);
+            let nearest =
+                in_stratum.filter(|block| !self.taken.contains(block)).min_by_key(|block| block.abs_diff(drawn));
+            let wanted = nearest.filter(|_| preferred.binary_search(&drawn).is_err()).map_or(drawn, |&block| block);
+            let from_wanted = self.blocks[self.blocks.partition_point(|blocks| blocks.end <= wanted)..]
                 .iter()
-                .flat_map(|slots| slots.start.max(wanted)..slots.end);
-            let Some(slot) =
-                from_wanted.chain(self.slots.iter().cloned().flatten()).find(|slot| !self.taken.contains(slot))
+                .flat_map(|blocks| blocks.start.max(wanted)..blocks.end);
+            let Some(block) =
+                from_wanted.chain(self.blocks.iter().cloned().flatten()).find(|block| !self.taken.contains(block))
             else {
                 break;
             };
-            picks.push(self.take(slot));
+            picks.push(self.take(block));
         }
         picks
     }
 
-    /// Picks from `slots` until `count` of them are taken, evenly spaced from one that already is.
-    pub fn top_up(&mut self, slots: Range<u64>, count: u64) -> Vec<Pick> {
-        let (length, taken) = (slots.end - slots.start, self.taken.range(slots.clone()).count() as u64);
-        let from = self.last_taken_in(slots.clone()).map_or(0, |slot| slot - slots.start);
+    /// Picks from `blocks` until `count` of them are taken, evenly spaced from one that already is.
+    pub fn top_up(&mut self, blocks: Range<u64>, count: u64) -> Vec<Pick> {
+        let (length, taken) = (blocks.end - blocks.start, self.taken.range(blocks.clone()).count() as u64);
+        let from = self.last_taken_in(blocks.clone()).map_or(0, |block| block - blocks.start);
         let mut picks = Vec::new();
         for step in taken..count {
-            let mut around = (0..length).map(|skip| slots.start + (from + step * length / count + skip) % length);
-            let is_free = |slot: &u64| !self.taken.contains(slot) && self.slots.iter().any(|own| own.contains(slot));
-            picks.extend(around.find(is_free).map(|slot| self.take(slot)));
+            let mut around = (0..length).map(|skip| blocks.start + (from + step * length / count + skip) % length);
+            let is_free =
+                |block: &u64| !self.taken.contains(block) && self.blocks.iter().any(|own| own.contains(block));
+            picks.extend(around.find(is_free).map(|block| self.take(block)));
         }
         picks
     }
 
-    fn take(&mut self, slot: u64) -> Pick {
-        self.taken.insert(slot);
-        let range = slot * self.slot_units..self.units.min((slot + 1) * self.slot_units);
+    fn take(&mut self, block: u64) -> Pick {
+        self.taken.insert(block);
+        let range = block * self.block_units..self.units.min((block + 1) * self.block_units);
         Pick { position: self.position(range.start), range }
     }
 

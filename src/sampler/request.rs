@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::execution::memory_pool::MemoryPool;
-use datafusion::physical_expr::PhysicalExpr;
 
 use super::exchange::Received;
-use super::target::Target;
-use crate::estimator::{Estimate, Estimator, Method};
-use crate::profile::Sample;
-use crate::source::Table;
+use super::target::{Expression, Target};
+use crate::estimator::{Estimate, Estimator, Uncalibrated};
 
 /// What holds for every request of a session.
 #[derive(Debug, Clone)]
@@ -26,9 +24,9 @@ pub(crate) struct Settings {
 /// How much to read.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum SampleSize {
-    /// Up to the budget, and less for a column whose interval is narrow.
+    /// About the budget: less for a column whose interval is narrow, and more for one whose interval is wide.
     Budget,
-    /// The same for a planner, which a query waits for and which seldom minds a factor of two.
+    /// Less, for a planner, which a query waits for and which seldom minds a factor of two.
     ForPlanning,
     /// About this share of the rows.
     Share(f64),
@@ -44,84 +42,69 @@ pub(crate) enum SampleSize {
 
 impl SampleSize {
     /// A share of a small table says little and saves nothing, so about this many rows are read.
-    pub const FEWEST_ROWS: u64 = 1024;
+    pub const MIN_ROWS: u64 = 1024;
+}
+
+/// One way of grouping the rows. All of a request's sets have keys of the same types, and no group in common.
+#[derive(Debug, Clone)]
+pub(crate) struct GroupingSet {
+    pub keys: Vec<Expression>,
+    /// Whether it is one group, with constants for keys, that is reported even if it has no rows.
+    pub is_total: bool,
+}
+
+impl GroupingSet {
+    /// A plain `GROUP BY`, or with no keys the whole table.
+    pub fn of(keys: Vec<Expression>) -> Self {
+        Self { is_total: keys.is_empty(), keys }
+    }
+}
+
+/// Which groups the caller will keep, by their estimates of one target. The others may be left out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Cutoff {
+    pub target: usize,
+    pub min_ndv: u64,
+    /// How many of the largest.
+    pub top: Option<usize>,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Request {
     pub targets: Vec<Target>,
-    pub filter: Option<Arc<dyn PhysicalExpr>>,
+    /// Rows that fail it are in no group.
+    pub filter: Option<Expression>,
+    /// At least one.
+    pub sets: Vec<GroupingSet>,
+    pub cutoff: Option<Cutoff>,
     pub size: SampleSize,
     /// Uses nothing from footers or dictionaries but row and null counts.
     pub sample_only: bool,
 }
 
 impl Request {
+    /// For all rows of a table, as one group.
+    pub fn new(targets: Vec<Target>, size: SampleSize) -> Self {
+        Self { targets, filter: None, sets: vec![GroupingSet::of(Vec::new())], cutoff: None, size, sample_only: false }
+    }
+
+    pub fn has_groups(&self) -> bool {
+        !self.sets[0].keys.is_empty()
+    }
+
     /// The share of an estimate that its interval must be within. A planner needs none.
     pub(super) fn max_error(&self, settings: &Settings) -> Option<f64> {
         settings.max_error.filter(|_| matches!(self.size, SampleSize::Budget | SampleSize::Share(_)))
     }
 
-    /// The most values of a target that the footers' range has room for, unless `sample` lies outside it.
-    pub(super) fn ceiling(&self, table: &Table, target: usize, sample: &Sample) -> u64 {
-        let column = self.targets[target].as_column().filter(|_| !self.sample_only);
-        column
-            .and_then(|column| table.key_range(column))
-            .filter(|range| sample.extremes.is_some_and(|seen| range.0 <= seen.0 && seen.1 <= range.1))
-            .map_or(u64::MAX, |(least, greatest)| greatest.abs_diff(least).saturating_add(1))
-    }
-
     /// The rows up to which it may count a table exactly, and so needs every footer.
     pub fn all_footers_up_to(&self, settings: &Settings) -> u64 {
-        let reads_everything = self.filter.is_some() || matches!(self.size, SampleSize::Rows(_) | SampleSize::Exact);
-        match reads_everything || self.max_error(settings).is_some() {
-            true => u64::MAX,
-            false => settings.sample_rows.max(SampleSize::FEWEST_ROWS).saturating_mul(2),
-        }
-    }
-}
-
-/// The answer for one target, before the table's rows are settled.
-#[derive(Clone, Copy)]
-pub(super) struct ColumnEstimate {
-    pub index: usize,
-    pub estimate: Estimate,
-    pub non_null_rows: u64,
-    pub non_null_rows_are_estimated: bool,
-    pub rows_sampled: u64,
-    /// The estimate of the table's rows when the target was settled, if they are estimated.
-    pub of_rows: Option<u64>,
-}
-
-impl ColumnEstimate {
-    pub fn of_every_row(index: usize, estimate: Estimate, non_null_rows: u64) -> Self {
-        Self {
-            index,
-            estimate,
-            non_null_rows,
-            non_null_rows_are_estimated: false,
-            rows_sampled: non_null_rows,
-            of_rows: None,
-        }
-    }
-
-    fn into_report(self, rows: u64) -> ColumnReport {
-        let Self { estimate, rows_sampled, non_null_rows_are_estimated, .. } = self;
-        // The estimate of the rows may have moved since the column was settled.
-        let scale = self.of_rows.map_or(1.0, |then| rows as f64 / then.max(1) as f64);
-        let non_null_rows =
-            if scale == 1.0 { self.non_null_rows } else { (self.non_null_rows as f64 * scale).round() as u64 }
-                .min(rows);
-        let most = |count: u64| count.min(non_null_rows.max(rows_sampled));
-        let is_open_above = non_null_rows_are_estimated && estimate.method == Method::Blocks;
-        let high = estimate.high.map(|high| if is_open_above { high } else { most(high) });
-        let estimate = Estimate { ndv: most(estimate.ndv), low: estimate.low.map(most), high, ..estimate };
-        ColumnReport {
-            estimate,
-            nulls: rows - non_null_rows,
-            nulls_are_estimated: non_null_rows_are_estimated,
-            rows_sampled,
-        }
+        let may_read_everything = self.filter.is_some()
+            || self.targets.iter().any(|target| target.filter.is_some())
+            || self.has_groups()
+            || self.max_error(settings).is_some()
+            || matches!(self.size, SampleSize::Rows(_) | SampleSize::Exact);
+        if may_read_everything { u64::MAX } else { settings.sample_rows.max(SampleSize::MIN_ROWS).saturating_mul(2) }
     }
 }
 
@@ -132,19 +115,30 @@ pub(crate) struct ColumnReport {
     pub nulls_are_estimated: bool,
     /// The non-null rows that the evidence covers.
     pub rows_sampled: u64,
+    /// What the interval was made from, for fitting its margins.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
+    pub uncalibrated: Option<Uncalibrated>,
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Report {
-    /// The rows that pass the filter.
+pub(crate) struct GroupReport {
+    /// Its rows that pass the filter.
     pub rows: u64,
     pub rows_are_estimated: bool,
+    /// One for each target.
     pub columns: Vec<ColumnReport>,
 }
 
+/// A row of `keys` for each of `groups`, in the keys' order. Dictionaries among the keys are unpacked.
+#[derive(Debug, Clone)]
+pub(crate) struct Report {
+    pub keys: Vec<ArrayRef>,
+    pub groups: Vec<GroupReport>,
+}
+
 impl Report {
-    pub(super) fn new(rows: u64, rows_are_estimated: bool, mut columns: Vec<ColumnEstimate>) -> Self {
-        columns.sort_unstable_by_key(|column| column.index);
-        Self { rows, rows_are_estimated, columns: columns.into_iter().map(|column| column.into_report(rows)).collect() }
+    /// The only group of a request without `GROUP BY`.
+    pub fn into_total(mut self) -> GroupReport {
+        self.groups.swap_remove(0)
     }
 }

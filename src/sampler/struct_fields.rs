@@ -6,14 +6,12 @@ use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::functions::core::getfield::GetFieldFunc;
+use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{Column, Literal};
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 
-use super::groups::GroupRequest;
 use super::request::Request;
+use super::target::Expression;
 use crate::source::{FieldPath, Table};
-
-type Expression = Arc<dyn PhysicalExpr>;
 
 /// The column or the field of one that `expr` is, and its type.
 fn path_of<'a>(expr: &Expression, schema: &'a Schema) -> Option<(FieldPath, &'a DataType)> {
@@ -54,21 +52,11 @@ fn narrow<'a>(table: &Table, exprs: impl Iterator<Item = &'a mut Expression>) ->
 }
 
 impl Request {
-    fn expressions(&mut self) -> impl Iterator<Item = &mut Expression> {
-        self.targets.iter_mut().flat_map(|target| &mut target.0).chain(&mut self.filter)
-    }
-
     /// The same request, of a table that reads no more of a struct than it asks for.
     pub(super) fn narrowed(&self, table: &Table) -> Result<(Table, Self)> {
         let mut request = self.clone();
-        Ok((narrow(table, request.expressions())?, request))
-    }
-}
-
-impl GroupRequest {
-    /// See [`Request::narrowed`].
-    pub(super) fn narrowed(&self, table: &Table) -> Result<(Table, Self)> {
-        let mut request = self.clone();
-        Ok((narrow(table, request.keys.iter_mut().chain(request.counted.expressions()))?, request))
+        let targets = request.targets.iter_mut().flat_map(|target| target.values.iter_mut().chain(&mut target.filter));
+        let keys = request.sets.iter_mut().flat_map(|set| &mut set.keys);
+        Ok((narrow(table, targets.chain(keys).chain(&mut request.filter))?, request))
     }
 }

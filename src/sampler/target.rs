@@ -1,78 +1,100 @@
 //! What to count, and computing it from the columns that were read.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, StructArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StructArray};
+use datafusion::arrow::compute::{not, nullif, prep_null_mask_filter};
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, internal_err};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::batch_filter;
 
-use crate::profile::{KeyKind, non_null_keys};
+use super::request::Request;
+use crate::profile::KeyKind;
 
-type Expression = Arc<dyn PhysicalExpr>;
+pub(crate) type Expression = Arc<dyn PhysicalExpr>;
 
-/// An expression over a table's columns, or several whose combinations are counted.
-#[derive(Debug, Clone)]
-pub(crate) struct Target(pub Vec<Expression>);
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Target {
+    /// An expression over a table's columns, or several whose combinations are counted.
+    pub values: Vec<Expression>,
+    /// A row that fails it counts as null, and stays in its group.
+    pub filter: Option<Expression>,
+}
 
 impl Target {
-    pub fn column(schema: &Schema, index: usize) -> Self {
-        Self(vec![Arc::new(Column::new(schema.field(index).name(), index))])
+    pub fn of(values: impl IntoIterator<Item = Expression>) -> Self {
+        Self { values: values.into_iter().collect(), filter: None }
     }
 
-    /// The column, if the target is nothing else.
+    pub fn of_columns(schema: &Schema, columns: &[usize]) -> Self {
+        Self::of(columns.iter().map(|&index| Arc::new(Column::new(schema.field(index).name(), index)) as Expression))
+    }
+
+    /// The column, if the values are nothing else.
     pub(super) fn as_column(&self) -> Option<usize> {
-        match &self.0[..] {
+        match &self.values[..] {
             [only] => only.downcast_ref::<Column>().map(Column::index),
             _ => None,
         }
     }
 
     pub(super) fn kind(&self, schema: &Schema) -> Result<KeyKind> {
-        Ok(match &self.0[..] {
+        Ok(match &self.values[..] {
             [only] => KeyKind::of(&only.data_type(schema)?),
             _ => KeyKind::Opaque,
         })
     }
 }
 
-/// Some targets and a filter, rewritten to run on batches of just the columns that they need.
+/// The columns that `expressions` read, in ascending order.
+pub(super) fn columns_of<'a>(expressions: impl IntoIterator<Item = &'a Expression>) -> Vec<usize> {
+    let columns: BTreeSet<_> = expressions.into_iter().flat_map(collect_columns).map(|column| column.index()).collect();
+    columns.into_iter().collect()
+}
+
+impl Request {
+    /// The columns that `targets` need, with those of the keys and the filter.
+    pub(super) fn columns(&self, targets: &[usize]) -> Vec<usize> {
+        let targets = targets.iter().map(|&target| &self.targets[target]);
+        let keys = self.sets.iter().flat_map(|set| &set.keys);
+        columns_of(
+            targets.flat_map(|target| target.values.iter().chain(&target.filter)).chain(keys).chain(&self.filter),
+        )
+    }
+}
+
+/// A request's keys, its filter and some of its targets, rewritten for batches of just the columns that they need.
 pub(super) struct Projection {
     pub columns: Vec<usize>,
-    targets: Vec<Target>,
+    targets: BTreeMap<usize, Target>,
+    /// By grouping set.
+    keys: Vec<Vec<Expression>>,
     filter: Option<Expression>,
 }
 
 impl Projection {
-    pub fn new<'a>(targets: impl IntoIterator<Item = &'a Target>, filter: Option<&'a Expression>) -> Result<Self> {
-        let targets: Vec<_> = targets.into_iter().collect();
-        let expressions = targets.iter().flat_map(|target| &target.0).chain(filter);
-        let columns =
-            Vec::from_iter(expressions.flat_map(collect_columns).map(|column| column.index()).collect::<BTreeSet<_>>());
-        let narrow = |expression: &Expression| {
-            let renumber = |node: Expression| {
-                let column = node.downcast_ref::<Column>();
-                Ok(
-                    match column.and_then(|column| Some((column.name(), columns.binary_search(&column.index()).ok()?)))
-                    {
-                        Some((name, index)) => Transformed::yes(Arc::new(Column::new(name, index)) as Expression),
-                        None => Transformed::no(node),
-                    },
-                )
-            };
-            Arc::clone(expression).transform_up(renumber).data()
+    pub fn new(request: &Request, targets: &[usize]) -> Result<Self> {
+        let columns = request.columns(targets);
+        let renumber = |node: Expression| {
+            let Some(column) = node.downcast_ref::<Column>() else { return Ok(Transformed::no(node)) };
+            let index = columns.partition_point(|&other| other < column.index());
+            Ok(Transformed::yes(Arc::new(Column::new(column.name(), index)) as Expression))
+        };
+        let narrow = |expression: &Expression| Arc::clone(expression).transform_up(renumber).data();
+        let narrow_all = |expressions: &[Expression]| expressions.iter().map(narrow).collect::<Result<Vec<_>>>();
+        let target = |&number: &usize| {
+            let Target { values, filter } = &request.targets[number];
+            Ok((number, Target { values: narrow_all(values)?, filter: filter.as_ref().map(narrow).transpose()? }))
         };
         Ok(Self {
-            targets: targets
-                .iter()
-                .map(|target| Ok(Target(target.0.iter().map(narrow).collect::<Result<_>>()?)))
-                .collect::<Result<_>>()?,
-            filter: filter.map(narrow).transpose()?,
+            targets: targets.iter().map(target).collect::<Result<_>>()?,
+            keys: request.sets.iter().map(|set| narrow_all(&set.keys)).collect::<Result<_>>()?,
+            filter: request.filter.as_ref().map(narrow).transpose()?,
             columns,
         })
     }
@@ -82,24 +104,31 @@ impl Projection {
         self.filter.as_ref().map_or_else(|| Ok(batch.clone()), |filter| batch_filter(batch, filter))
     }
 
-    pub fn values(&self, target: usize, batch: &RecordBatch) -> Result<ArrayRef> {
-        let evaluate = |expression: &Expression| expression.evaluate(batch)?.into_array(batch.num_rows());
-        match &self.targets[target].0[..] {
-            [only] => evaluate(only),
-            several => {
-                let members = several.iter().map(|expression| Ok(("", evaluate(expression)?)));
-                Ok(Arc::new(StructArray::try_from(members.collect::<Result<Vec<_>>>()?)?))
-            }
-        }
+    pub fn keys(&self, set: usize, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        self.keys[set].iter().map(|key| evaluate(key, batch)).collect()
     }
 
-    /// The keys of a target's non-null values over `batches`, in order.
-    pub fn keys(&self, target: usize, batches: &[RecordBatch]) -> Result<Vec<u64>> {
-        let mut all = Vec::new();
-        for batch in batches {
-            let keys = non_null_keys(&self.values(target, batch)?)?;
-            if all.is_empty() { all = keys } else { all.extend(keys) }
-        }
-        Ok(all)
+    /// `target` is its number in the request. It is not computed for a row that fails its filter.
+    pub fn values(&self, target: usize, batch: &RecordBatch) -> Result<ArrayRef> {
+        let Target { values, filter } = &self.targets[&target];
+        let Some(filter) = filter else { return combined(values.iter().map(|value| evaluate(value, batch))) };
+        let passes = evaluate(filter, batch)?;
+        let Some(passes) = passes.as_boolean_opt() else { return internal_err!("a filter is not a condition") };
+        let passes = if passes.nulls().is_some() { prep_null_mask_filter(passes) } else { passes.clone() };
+        let selected = |value: &Expression| match value.is::<Column>() {
+            true => evaluate(value, batch),
+            false => value.evaluate_selection(batch, &passes)?.into_array(batch.num_rows()),
+        };
+        Ok(nullif(&combined(values.iter().map(selected))?, &not(&passes)?)?)
     }
+}
+
+fn evaluate(expression: &Expression, batch: &RecordBatch) -> Result<ArrayRef> {
+    expression.evaluate(batch)?.into_array(batch.num_rows())
+}
+
+/// The only array, or a struct of several.
+fn combined(arrays: impl Iterator<Item = Result<ArrayRef>>) -> Result<ArrayRef> {
+    let mut members = arrays.map(|array| Ok(("", array?))).collect::<Result<Vec<_>>>()?;
+    Ok(if members.len() == 1 { members.remove(0).1 } else { Arc::new(StructArray::try_from(members)?) })
 }

@@ -13,11 +13,9 @@ use crate::source::evidence::Evidence;
 use crate::source::{Alignment, Source};
 use crate::threads::off_runtime;
 
-/// After so many parts whose rows held all that they listed, the rest are believed.
-const MOST_WITNESSES: usize = 4;
 /// A set this long shows by its order whether it was built from the rows.
 const LONG_SET: usize = 64;
-const FEWEST_ROWS: u64 = 4096;
+const MIN_WINDOW_ROWS: u64 = 4096;
 
 #[derive(Default)]
 pub(super) struct Witness {
@@ -28,6 +26,8 @@ pub(super) struct Witness {
     /// Files whose writer has shown that it builds its sets from the rows.
     vouched_files: Vec<usize>,
     witnesses: usize,
+    /// Whether a value must be in the rows of the part that lists it, as other parts may be of other groups.
+    is_for_each_part: bool,
 }
 
 enum Verdict {
@@ -37,6 +37,13 @@ enum Verdict {
 }
 
 impl Witness {
+    /// After so many parts whose rows held all that they listed, the rest are believed.
+    pub const MAX_PARTS: usize = 4;
+
+    pub fn new(is_for_each_part: bool) -> Self {
+        Self { is_for_each_part, ..Self::default() }
+    }
+
     pub fn add(&mut self, part: usize, values: Vec<u64>) {
         match values[..] {
             // A part that has rows has a value.
@@ -49,10 +56,13 @@ impl Witness {
     pub async fn confirms(&mut self, source: &dyn Source, column: usize, evidence: &Evidence) -> Result<bool> {
         self.unconfirmed.sort_unstable_by_key(|set| set.0);
         loop {
+            if self.is_for_each_part {
+                self.seen = KeySet::default();
+            }
             let is_believed = |part: usize| {
                 let chunk = &evidence.chunks[part];
                 !chunk.is_categorical
-                    && (self.witnesses == MOST_WITNESSES || self.vouched_files.contains(&chunk.part.file))
+                    && (self.witnesses == Self::MAX_PARTS || self.vouched_files.contains(&chunk.part.file))
             };
             self.unconfirmed.retain(|set| !is_believed(set.0));
             let unseen = |values: &[u64]| values.iter().filter(|&&key| !self.seen.contains(key)).count();
@@ -65,7 +75,7 @@ impl Witness {
                 self.unconfirmed.clear();
                 return Ok(true);
             };
-            if self.witnesses == MOST_WITNESSES {
+            if self.witnesses == Self::MAX_PARTS {
                 return Ok(false);
             }
             self.witnesses += 1;
@@ -89,7 +99,7 @@ impl Witness {
     ) -> Result<Verdict> {
         let (chunk, last) = (&evidence.chunks[part], values[values.len() - 1]);
         let start: u64 = evidence.chunks[..part].iter().map(|chunk| chunk.part.units).sum();
-        let step = source.page_rows(part, column).await?.max(FEWEST_ROWS);
+        let step = source.page_rows(part, column).await?.max(MIN_WINDOW_ROWS);
         let mut order = None;
         for window in front_back_and_middle(start..start + chunk.part.units, step) {
             let block =
@@ -132,7 +142,7 @@ enum Order {
 
 impl Order {
     fn of(keys: &[u64], values: &[u64]) -> Self {
-        let (mut met, keys) = (KeySet::default(), &keys[..keys.len().min(FEWEST_ROWS as usize)]);
+        let (mut met, keys) = (KeySet::default(), &keys[..keys.len().min(MIN_WINDOW_ROWS as usize)]);
         let firsts = Vec::from_iter(keys.iter().copied().filter(|&key| met.insert(key)));
         let is_sorted_or_cyclic =
             keys.chunk_by(|a, b| a == b).zip(firsts.iter().cycle()).all(|(run, first)| run[0] == *first);

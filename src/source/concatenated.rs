@@ -122,6 +122,15 @@ impl Source for Concatenated {
         member.read_value_set(part, column).await
     }
 
+    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
+        let (member, part) = self.owner(part);
+        member.read_indexed(part, column).await
+    }
+
+    fn retain(&self, bytes: u64) {
+        self.members.iter().for_each(|member| member.retain(bytes / self.members.len() as u64));
+    }
+
     fn bounds(&self, column: usize) -> Option<[ArrayRef; 2]> {
         let unknown = |member| new_null_array(self.schema.field(column).data_type(), self.parts_of(member).len());
         let of = |member: usize| self.members[member].bounds(column).unwrap_or_else(|| [member; 2].map(unknown));

@@ -28,6 +28,8 @@ pub(crate) struct Chunk {
     pub non_null_rows: Option<u64>,
     /// As stored.
     pub bytes: u64,
+    /// Those of its dictionary, which a page may need.
+    pub dictionary_bytes: u64,
     /// About what its values take in memory. `None` if the file does not store the column.
     pub decoded_bytes: Option<f64>,
     /// The bytes that listing its values would read: 0 for a constant. `None` if only its rows can tell.
@@ -45,6 +47,7 @@ impl Chunk {
             part,
             non_null_rows: None,
             bytes: 0,
+            dictionary_bytes: 0,
             decoded_bytes: None,
             value_set_bytes: None,
             distinct_count: None,
@@ -81,7 +84,7 @@ pub(super) fn joined_bounds(runs: &[[ArrayRef; 2]]) -> Option<[ArrayRef; 2]> {
 }
 
 /// Each part's bounds, by their ranks among all of them.
-pub(super) fn ranked([least, greatest]: [ArrayRef; 2]) -> Option<Vec<Option<[u32; 2]>>> {
+pub(crate) fn ranked([least, greatest]: [ArrayRef; 2]) -> Option<Vec<Option<[u32; 2]>>> {
     let ends = concat(&[&least, &greatest]).ok()?;
     let ends = if let DataType::Dictionary(_, values) = ends.data_type() { cast(&ends, values).ok()? } else { ends };
     let ranks = rank(&ends, None).ok()?;

@@ -139,6 +139,14 @@ pub(crate) trait Source: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// All rows of one part of a text column as a dictionary array, where that spares decoding each row.
+    async fn read_indexed(&self, _part: usize, _column: usize) -> Result<Option<ArrayRef>> {
+        Ok(None)
+    }
+
+    /// Keeps the next `bytes` that it fetches in memory, so that reading the same rows again is free.
+    fn retain(&self, _bytes: u64) {}
+
     /// All of a column's values, perhaps with repeats, where they are known although the parts are
     /// only a sample of the table's.
     fn all_values(&self, _column: usize) -> Option<Block> {
@@ -257,6 +265,14 @@ impl Table {
     /// Whether opening the table with a filter can leave rows out.
     pub fn can_prune(&self) -> bool {
         self.source.granule() == Granule::Page && self.source.parts().len() > 1
+    }
+
+    /// The stored bytes of `columns`, if columns are stored apart.
+    pub fn bytes_of(&self, columns: &[usize]) -> u64 {
+        let evidence = columns.iter().filter_map(|&column| self.source.evidence(column));
+        evidence
+            .map(|evidence| evidence.chunks.iter().fold(0, |sum: u64, chunk| sum.saturating_add(chunk.bytes)))
+            .fold(0, u64::saturating_add)
     }
 
     /// Of `columns`, the one with the most bytes, if columns are stored apart.

@@ -129,6 +129,15 @@ impl Source for Projected {
         set.map(|set| self.computation(&[column])?.run_on(set)).transpose()
     }
 
+    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
+        let Some(input) = self.renames(column) else { return Ok(None) };
+        self.input.source.read_indexed(part, input).await
+    }
+
+    fn retain(&self, bytes: u64) {
+        self.input.source.retain(bytes);
+    }
+
     fn all_values(&self, column: usize) -> Option<Block> {
         self.input.source.all_values(self.renames(column)?)
     }

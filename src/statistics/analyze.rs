@@ -14,7 +14,7 @@ use super::entry::Entry;
 use super::snapshot::{Listing, Snapshot};
 use crate::estimator::Estimate;
 use crate::options::NdvOptions;
-use crate::sampler::{ColumnReport, Report, Request, SampleSize, Target};
+use crate::sampler::{ColumnReport, GroupReport, Request, SampleSize, Target};
 use crate::source::lineage::Lineage;
 use crate::source::open::{Access, may_inspect};
 
@@ -52,12 +52,10 @@ pub(super) fn names(schema: &Schema, group: &[usize]) -> Vec<String> {
 
 /// A request for groups of a table's own columns.
 pub(super) fn request(schema: &Schema, groups: &[Vec<usize>], size: SampleSize) -> Request {
-    let target =
-        |group: &Vec<usize>| Target(group.iter().flat_map(|&column| Target::column(schema, column).0).collect());
-    Request { targets: groups.iter().map(target).collect(), filter: None, size, sample_only: false }
+    Request::new(groups.iter().map(|group| Target::of_columns(schema, group)).collect(), size)
 }
 
-pub(super) fn entries(snapshot: &Snapshot, schema: &Schema, groups: &[Vec<usize>], report: &Report) -> Vec<Entry> {
+pub(super) fn entries(snapshot: &Snapshot, schema: &Schema, groups: &[Vec<usize>], report: &GroupReport) -> Vec<Entry> {
     let entry = |(group, column): (&Vec<usize>, &ColumnReport)| {
         let mut entry =
             Entry::new(snapshot.table.location(), &snapshot.version, names(schema, group), report.rows, *column);
@@ -108,7 +106,11 @@ pub(crate) async fn analyze_plan(plan: &LogicalPlan, session: &dyn Session) -> R
 }
 
 /// For a table that may have to be streamed: its scan is asked for no other columns than `groups` have.
-async fn sample_columns(provider: &dyn TableProvider, groups: &[Vec<usize>], session: &dyn Session) -> Result<Report> {
+async fn sample_columns(
+    provider: &dyn TableProvider,
+    groups: &[Vec<usize>],
+    session: &dyn Session,
+) -> Result<GroupReport> {
     let mut columns = groups.concat();
     columns.sort_unstable();
     columns.dedup();
@@ -120,16 +122,16 @@ async fn sample_columns(provider: &dyn TableProvider, groups: &[Vec<usize>], ses
     sample(&Access::Scan(scan), request, session).await
 }
 
-async fn sample(access: &Access, request: Request, session: &dyn Session) -> Result<Report> {
+async fn sample(access: &Access, request: Request, session: &dyn Session) -> Result<GroupReport> {
     access.check_bounded()?;
     let sampler = NdvOptions::of(session.config_options()).sampler(session.runtime_env())?;
     let table =
         access.open(&session.task_ctx(), request.filter.as_ref(), request.all_footers_up_to(&sampler.settings)).await?;
-    sampler.sample(&table, &request).await
+    Ok(sampler.sample(&table, &request).await?.into_total())
 }
 
 /// Samples the table beneath a query that only filters and computes. Any other query is run.
-async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Session) -> Result<Report> {
+async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Session) -> Result<GroupReport> {
     let optimized = session.optimize(plan)?;
     if let Some(lineage) = Lineage::of(&optimized).filter(|lineage| {
         may_inspect(lineage.provider.as_ref(), NdvOptions::of(session.config_options()).inspect_providers)
@@ -141,12 +143,11 @@ async fn sample_plan(plan: &LogicalPlan, groups: &[Vec<usize>], session: &dyn Se
         let row_filters = if unapplied.is_empty() { row_filters } else { lineage.filters.clone() };
         let compile = |expr: Expr| Lineage::compile(lineage.provider.as_ref(), expr, session);
         let target = |group: &Vec<usize>| {
-            Ok(Target(group.iter().map(|&column| compile(columns[column].clone())).collect::<Result<_>>()?))
+            Ok(Target::of(group.iter().map(|&column| compile(columns[column].clone())).collect::<Result<Vec<_>>>()?))
         };
         let (targets, filter) =
             (groups.iter().map(target).collect::<Result<_>>()?, conjunction(row_filters).map(compile).transpose()?);
-        return sample(&access, Request { targets, filter, size: SampleSize::Budget, sample_only: false }, session)
-            .await;
+        return sample(&access, Request { filter, ..Request::new(targets, SampleSize::Budget) }, session).await;
     }
     let scan = session.create_physical_plan(plan).await?;
     let request = request(&scan.schema(), groups, SampleSize::Budget);

@@ -358,7 +358,7 @@ impl ScanStatistics {
             return Ok(());
         }
         let sampler = context.options.sampler(context.session.runtime_env())?;
-        let report = sampler.sample_cheaply(table, &request(&self.schema, groups, SampleSize::ForPlanning)).await?;
+        let report = sampler.sample(table, &request(&self.schema, groups, SampleSize::ForPlanning)).await?.into_total();
         let entries = entries(&self.snapshot, &self.schema, groups, &report);
         if self.snapshot.extent == Extent::SomeFiles {
             self.probes.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));

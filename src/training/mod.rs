@@ -11,5 +11,5 @@ pub(crate) use fine_tune::FineTuning;
 pub(crate) use protocol::{Design, KnownColumn, PAPER_RATES};
 pub(crate) use recipe::{ModelName, Recipe};
 pub(crate) use score::{Summary, quantile, ratio_error};
-pub(crate) use synthetic::Generator;
+pub(crate) use synthetic::{Composed, Family, Generator, NULL};
 pub(crate) use trainer::{generate, train};

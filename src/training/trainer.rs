@@ -59,8 +59,13 @@ pub(super) fn append(recipe: &Recipe, Example { sample, ndv }: &Example, data: &
 /// Adds several probes of one synthetic lake.
 fn append_lake(random: &mut Random, data: &mut Dataset) {
     let rows = random.log_uniform(2e4, 2.5e5);
-    let lake = Lake::draw(random, rows);
-    for (repeats, footprint, rows) in (0..5).filter_map(|_| lake.probe(random)) {
+    let lake = Lake::draw_for_probing(random, rows);
+    for _ in 0..5 {
+        let Some((repeats, footprint, rows)) = lake.probe(random) else { continue };
+        // Otherwise the sampler keeps the estimate that it had.
+        if !repeats.are_shown(&footprint) && random.chance(0.8) {
+            continue;
+        }
         lakes::write_features(&repeats, &footprint, &mut data.features);
         let even_ndv = lakes::even_ndv(&repeats, rows);
         data.targets.push([lake.ndv, 1, rows].map(|ndv| (ndv as f64 / even_ndv).ln() as f32));

@@ -108,6 +108,7 @@ async fn training_is_repeatable_and_its_weights_can_be_tuned_and_judged() {
     assert!(
         std::fs::read_to_string(folder.path().join("ndv-eval/rows-by-rate.svg")).unwrap().contains("tuned.safetensors")
     );
+    assert!(run("eval").unwrap_err().contains("a folder of tables is needed"));
     assert_eq!(run("estimate ndv-eval/samples.jsonl").unwrap().lines().count(), 8);
     assert!(
         run("train --out nowhere/w.safetensors").unwrap_err().starts_with("error: cannot write nowhere/w.safetensors")

@@ -53,6 +53,7 @@ async fn distributed_queries_give_the_single_process_answers() {
         "SELECT few, approx_ndv_sampled(x) AS n FROM t GROUP BY few ORDER BY few",
         "SELECT approx_ndv_sampled(x) AS n FROM t UNION ALL SELECT approx_ndv_sampled(few) FROM t ORDER BY n",
         "SELECT sum(id) AS n FROM t TABLESAMPLE SYSTEM (1) REPEATABLE (3)",
+        "SELECT id % 2 AS k, approx_ndv_sampled(x, 0.05) AS n FROM t WHERE id > 5 GROUP BY ROLLUP (id % 2) HAVING n > 9 ORDER BY n DESC LIMIT 2",
         "SELECT count(*) AS n FROM ndv_stats('t')",
         "SELECT id % 2 AS k, approx_ndv_sampled(x) AS n, count(*) AS c FROM t GROUP BY k ORDER BY k",
     ];

@@ -1,11 +1,16 @@
 //! The sampled scan under `GROUP BY`, against `COUNT(DISTINCT)`.
 
+use std::sync::Arc;
+
 use datafusion::prelude::SessionContext;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::sql::{batches, lines, parquet_bytes, run, scattered, series, session, small_pages, write};
+use crate::sql::{
+    assert_near, batches, lines, numbers, parquet_bytes, run, scattered, series, session, small_pages, write,
+};
+use crate::watched_store::WatchedStore;
 
 const BUDGET: u64 = 1600;
 
@@ -40,7 +45,7 @@ async fn the_groups_are_always_those_of_count_distinct() {
     for _ in 0..4 {
         let (folder, context) = (tempfile::tempdir().unwrap(), session(BUDGET).await);
         random_table(random, &context, folder.path()).await;
-        for _ in 0..10 {
+        for _ in 0..15 {
             let keys = [
                 "few",
                 "sorted",
@@ -51,6 +56,9 @@ async fn the_groups_are_always_those_of_count_distinct() {
                 "part, few",
                 "few, gaps",
                 "sorted % 2, part",
+                "CASE few WHEN 0 THEN 'NaN'::DOUBLE ELSE few * 0.5 END",
+                "struct(few, gaps)",
+                "arrow_cast(gaps, 'Dictionary(Int8, Utf8)'), few",
             ];
             let (keys, filter) = (
                 keys.choose(random).unwrap(),
@@ -58,7 +66,9 @@ async fn the_groups_are_always_those_of_count_distinct() {
             );
             let (own_filter, beside) =
                 (["", "", "FILTER (WHERE few = 1)"].choose(random).unwrap(), ["0", "count(*)"].choose(random).unwrap());
-            let from = format!("FROM t WHERE {filter} GROUP BY {keys}");
+            let sets = ["", "", "ROLLUP", "CUBE"].choose(random).unwrap();
+            let by = if sets.is_empty() { keys.to_string() } else { format!("{sets} ({keys})") };
+            let from = format!("FROM t WHERE {filter} GROUP BY {by}");
             let sql = format!("SELECT {keys}, {beside}, approx_ndv_sampled(x) {own_filter} {from}");
             let estimates = sorted_rows(&context, &sql).await;
             let truths = sorted_rows(
@@ -81,7 +91,7 @@ async fn the_groups_are_always_those_of_count_distinct() {
             in_the_scan += usize::from(run(&context, &format!("EXPLAIN {sql}")).await.contains("group_by="));
         }
     }
-    assert!(in_the_scan >= 30, "{in_the_scan}");
+    assert!(in_the_scan >= 40, "{in_the_scan}");
 }
 
 #[tokio::test]
@@ -113,7 +123,7 @@ async fn large_groups_are_sampled_small_ones_counted_and_many_streamed() {
     let answer = run(&context, &having).await;
     assert_eq!(answer.lines().count(), 2, "{answer}");
     assert_eq!(run(&context, &format!("SET datafusion.execution.target_partitions = 1; {having}")).await, answer);
-    assert_eq!(run(&context, &format!("SET ndv.max_error = 0.001; {methods}")).await, "0 exact\n1 exact\n9 exact");
+    assert_eq!(run(&context, &format!("SET ndv.max_error = 0.0001; {methods}")).await, "0 exact\n1 exact\n9 exact");
     assert!(
         !run(&context, &format!("EXPLAIN SELECT approx_ndv_sampled(x) FROM {table} GROUP BY many"))
             .await
@@ -130,6 +140,122 @@ async fn no_group_has_more_values_than_the_footers_range() {
     let sql =
         format!("SELECT b.method, b.high FROM (SELECT approx_ndv_sampled_bounds(x) AS b FROM {table} GROUP BY k)");
     assert_eq!(run(&context, &sql).await, "blocks 10000\nblocks 10000");
+}
+
+#[tokio::test]
+async fn keys_of_every_kind_make_the_groups_that_datafusion_makes() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(200).await);
+    let columns = "arrow_cast('s' || (v % 2), 'Dictionary(Int8, Utf8)') AS status, CASE WHEN v < 39000 THEN 0 ELSE v / 2 % 100 END AS store, \
+                   [0.0, -0.0, 'NaN'::DOUBLE, NULL][v % 4 + 1] AS f, struct(nullif(v % 2, 0), nullif(v % 3, 1)) AS s, [v % 2] AS l, NULL AS n, v % 9 AS x";
+    let table =
+        write(&folder.path().join("t.parquet"), parquet_bytes(&series(columns, 40_000).await, small_pages(1000)));
+    for keys in
+        ["status, store", "f", "f, status", "s", "l", "n", "ROLLUP (f, status)", "GROUPING SETS ((status), (f), ())"]
+    {
+        for filter in ["true", "x > 100"] {
+            let query = |call: &str| {
+                format!("SELECT count(*), sum(c) FROM (SELECT {call} AS c FROM {table} WHERE {filter} GROUP BY {keys})")
+            };
+            let ours = query("approx_ndv_sampled(x)");
+            assert_eq!(run(&context, &ours).await, run(&context, &query("count(DISTINCT x)")).await, "{ours}");
+            let is_in_the_scan = run(&context, &format!("EXPLAIN {ours}")).await.contains("group_by=");
+            assert!(is_in_the_scan || filter != "true", "{ours}");
+        }
+    }
+}
+
+/// 60 countries of which a few are large, with sessions of 4 rows. Country 50 has one burst of new visitors.
+async fn log(context: &SessionContext) -> Arc<WatchedStore> {
+    let burst = "v BETWEEN 200000 AND 223999";
+    let draw = scattered(1 << 20).replace('v', "(v / 4)");
+    let columns = format!(
+        "'c' || CASE WHEN {burst} THEN 50 ELSE CAST(1 / power(1 - {draw} / 1120000.0, 1.5) AS INT) END AS country, \
+         md5('' || CASE WHEN {burst} THEN -v ELSE v / 4 END) AS visitor"
+    );
+    let properties = small_pages(10_000).set_column_dictionary_enabled("visitor".into(), false);
+    let store = WatchedStore::register(context);
+    store.add("log.parquet", parquet_bytes(&series(&columns, 400_000).await, properties)).await;
+    run(context, "CREATE EXTERNAL TABLE log STORED AS PARQUET LOCATION 'mem://data/log.parquet'").await;
+    store
+}
+
+#[tokio::test]
+async fn groups_that_cannot_pass_a_cutoff_are_not_counted() {
+    let context = session(3200).await;
+    let store = log(&context).await;
+    let query = |call: &str, rest: &str| {
+        format!("SELECT country FROM (SELECT country, {call} AS n FROM log GROUP BY country {rest}) ORDER BY 1")
+    };
+    run(&context, &query("count(DISTINCT visitor)", "")).await;
+    let scan_bytes = store.take_traffic().1;
+    for (rest, has_cutoff) in [
+        ("ORDER BY n DESC LIMIT 3", true),
+        ("ORDER BY n DESC, country LIMIT 1 OFFSET 1", true),
+        ("HAVING n > 11500", true),
+        ("HAVING 11500.5 <= n ORDER BY n DESC LIMIT 50", true),
+        ("HAVING n > 11500 AND country <> 'c1' ORDER BY n DESC LIMIT 1", true),
+        ("HAVING n > 3", false),
+        ("HAVING n < 11500", false),
+        ("HAVING n > 11500 OR country = 'c55'", false),
+        ("HAVING max(country) > 'c55' ORDER BY n DESC LIMIT 30", false),
+        ("ORDER BY n LIMIT 1", false),
+        ("ORDER BY n DESC LIMIT 100", false),
+    ] {
+        let truth = run(&context, &query("count(DISTINCT visitor)", rest)).await;
+        for call in ["approx_ndv_sampled(visitor)", "approx_ndv_sampled_bounds(visitor)['ndv']"] {
+            store.take_traffic();
+            assert_eq!(run(&context, &query(call, rest)).await, truth, "{call} {rest}");
+            assert_eq!(store.take_traffic().1 < scan_bytes / 3, has_cutoff, "{call} {rest}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_rate_and_distinct_keep_groups_in_the_scan() {
+    let context = session(3200).await;
+    log(&context).await;
+    let query = |call: &str| format!("SELECT {call} FROM log GROUP BY country = 'c1' ORDER BY country = 'c1'");
+    let truths = numbers(&context, &query("count(DISTINCT visitor)")).await;
+    for call in ["approx_ndv_sampled(visitor, 0.05)", "approx_ndv_sampled(DISTINCT visitor)"] {
+        assert!(run(&context, &format!("EXPLAIN {}", query(call))).await.contains("group_by="), "{call}");
+        numbers(&context, &query(call))
+            .await
+            .iter()
+            .zip(&truths)
+            .for_each(|(&ndv, &truth)| assert_near(ndv, truth, 1.3));
+    }
+    let [with, without] =
+        ["DISTINCT visitor", "visitor"].map(|argument| query(&format!("approx_ndv_sampled({argument})")));
+    assert_eq!(run(&context, &with).await, run(&context, &without).await);
+}
+
+#[tokio::test]
+async fn no_request_reads_much_more_than_its_columns() {
+    let context = session(3200).await;
+    let store = WatchedStore::register(&context);
+    // The rare key is one that a first look does not meet.
+    let columns =
+        format!("v % 4 AS k, CASE WHEN v % 9973 = 5 THEN 7 ELSE v % 2 END AS rare, {} AS x", scattered(50_000));
+    let bytes = parquet_bytes(&series(&columns, 200_000).await, small_pages(10_000).set_dictionary_enabled(false));
+    store.add("t.parquet", bytes.clone()).await;
+    run(&context, "CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'mem://data/t.parquet'").await;
+    let filters =
+        (1..5).map(|rest| format!("approx_ndv_sampled(x) FILTER (WHERE k * x % 5003 = {rest})")).collect::<Vec<_>>();
+    for max_error in ["'none'", "0.02"] {
+        for query in [
+            "SELECT approx_ndv_sampled(x) FROM t GROUP BY k".to_string(),
+            "SELECT approx_ndv_sampled(x) FROM t GROUP BY rare".to_string(),
+            "SELECT approx_ndv_sampled(x) FROM t GROUP BY rare ORDER BY 1 DESC LIMIT 3".to_string(),
+            "SELECT approx_ndv_sampled(x), approx_ndv_sampled(x + k), approx_ndv_sampled(x - k) FROM t".to_string(),
+            format!("SELECT approx_ndv_sampled(x), {} FROM t", filters.join(", ")),
+        ] {
+            run(&context, &format!("SET ndv.max_error = {max_error}")).await;
+            store.take_traffic();
+            run(&context, &query).await;
+            let share = store.take_traffic().1 as f64 / (bytes.len() as f64 * 2.0 / 3.0);
+            assert!(share <= 1.15, "{share} times the columns for {query} with {max_error}");
+        }
+    }
 }
 
 #[cfg(feature = "cli")]

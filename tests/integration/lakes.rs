@@ -6,7 +6,7 @@ use datafusion::parquet::basic::Compression;
 use datafusion::prelude::SessionContext;
 
 use crate::sql::{
-    assert_near, batches, failure, fixture, numbers, parquet_bytes, run, series, session, small_pages, write,
+    assert_near, batches, failure, fixture, numbers, parquet_bytes, run, scattered, series, session, small_pages, write,
 };
 use crate::watched_store::WatchedStore;
 
@@ -57,6 +57,19 @@ async fn lakes_are_estimated_well_and_to_the_error_that_is_asked_for() {
             "{name}: {low} {ndv} {high} for {truth}"
         );
         assert!(low < high || ndv == truth, "{name}: a point by {method}");
+        // A filter, an expression and a group have the same defences.
+        let half = "x % 7 < 4";
+        let truth_of_half = numbers(&context, &format!("SELECT count(DISTINCT x) FROM {table} WHERE {half}")).await[0];
+        for (x, from) in [
+            ("x + 1", format!("{table} WHERE {half}")),
+            ("x", format!("{table} GROUP BY {half} ORDER BY {half} DESC LIMIT 1")),
+        ] {
+            let ([low, ndv, high], _) = interval(&context, x, &from).await;
+            assert!(
+                0.85 * low <= truth_of_half && truth_of_half <= 1.15 * high,
+                "{name}, {from}: {low} {ndv} {high} for {truth_of_half}"
+            );
+        }
         run(&context, "SET ndv.max_error = 0.03").await;
         for x in ["x", "x + 1"] {
             let ([low, ndv, high], method) = interval(&context, x, &table).await;
@@ -180,4 +193,49 @@ async fn no_more_is_read_than_a_scan_would_read() {
             );
         }
     }
+}
+
+/// One file of 400,000 rows in plain pages.
+async fn plain(folder: &Path, columns: &str) -> String {
+    write(
+        &folder.join("t.parquet"),
+        parquet_bytes(&series(columns, 400_000).await, small_pages(400_000).set_dictionary_enabled(false)),
+    )
+}
+
+#[tokio::test]
+async fn the_changes_of_a_sorted_column_are_followed() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
+    let columns = "md5('' || (v / 80000)) AS five, md5('' || CASE WHEN v BETWEEN 123400 AND 123439 THEN v WHEN v = 0 THEN -1 ELSE v / 123400 END) AS hidden, \
+                   md5('' || CASE WHEN v BETWEEN 123400 AND 143399 THEN v ELSE v / 123400 END) AS tail";
+    let table = plain(folder.path(), columns).await;
+    for (x, truth) in [("five", 5.0), ("hidden", 45.0)] {
+        let ([low, ndv, high], _) = interval(&context, x, &table).await;
+        assert!([low, ndv] == [truth; 2] && high <= 1.3 * truth + 1.0, "{x}: {low} {ndv} {high}");
+    }
+    assert!(interval(&context, "tail", &table).await.0[2] > 10_000.0);
+}
+
+#[tokio::test]
+async fn a_sorted_column_under_a_filter_is_a_share_of_its_dictionaries() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
+    let rows = series(&format!("md5('' || (v / 400)) AS day, {} < 3 AS paid", scattered(10)), 200_000).await;
+    let table = write(&folder.path().join("t.parquet"), parquet_bytes(&rows, small_pages(20_000)));
+    let ([low, ndv, high], _) = interval(&context, "day", &format!("{table} WHERE paid")).await;
+    assert!(low > 400.0 && ndv == 500.0 && high == 500.0, "{low} {ndv} {high}");
+}
+
+#[tokio::test]
+async fn a_wide_interval_makes_the_sample_grow_to_its_limits() {
+    let folder = tempfile::tempdir().unwrap();
+    let tail =
+        format!("md5('' || (CAST(power(1e6 / (1 + {}), 2.5) AS BIGINT) % 100003)) AS tail", scattered(1_000_000));
+    let table = plain(folder.path(), &format!("{tail}, md5('' || (v % 7)) AS few")).await;
+    let rows_sampled = async |sample_rows: u64, column: &str| {
+        let query = format!("SELECT rows_sampled FROM ndv_analyze({table}, columns => '{column}')");
+        numbers(&session(sample_rows).await, &query).await[0]
+    };
+    assert_near(rows_sampled(3200, "tail").await, 0.02 * 400_000.0, 1.1);
+    assert_near(rows_sampled(200, "tail").await, 16.0 * 200.0, 1.1);
+    assert!(rows_sampled(3200, "few").await <= 3200.0);
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::analysis::report::{Analysis, Counted, key_text};
 use crate::cli::terminal::{aligned, grouped, inert_cell, printable};
 use crate::estimator::Method;
-use crate::sampler::{ColumnReport, Report};
+use crate::sampler::{ColumnReport, GroupReport};
 
 #[derive(Debug, Clone, Copy, Default, clap::ValueEnum)]
 pub(super) enum Format {
@@ -107,7 +107,7 @@ impl Printed {
             method: report.estimate.method,
             rows_sampled: report.rows_sampled,
         };
-        let group = |(row, Report { rows, rows_are_estimated, columns }): (usize, &Report)| {
+        let group = |(row, GroupReport { rows, rows_are_estimated, columns }): (usize, &GroupReport)| {
             let key = report.keys.iter().map(|keys| key_value(keys, row)).collect::<Result<_>>()?;
             Ok(Group {
                 key,

@@ -1,6 +1,7 @@
 //! `ndv eval`: every estimator on samples of every column, against the exact counts.
 
 mod plots;
+mod sampler;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -20,8 +21,8 @@ use crate::training::{Design, PAPER_RATES, Summary};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Arguments {
-    /// A folder whose files and subfolders are tables
-    tables_dir: PathBuf,
+    /// A folder whose files and subfolders are tables. The sampler protocol needs none
+    tables_dir: Option<PathBuf>,
     /// The folder for results.json, the plots, and samples.jsonl, which `ndv estimate` can read
     #[arg(long, default_value = "ndv-eval")]
     out: PathBuf,
@@ -34,6 +35,12 @@ pub(super) struct Arguments {
     /// Samples of each column in each way
     #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..=1000))]
     repeats: u16,
+    /// The tables that the sampler protocol generates
+    #[arg(long, default_value_t = 2000, value_parser = value_parser!(u64).range(1..=1_000_000))]
+    tables: u64,
+    /// For the sampler protocol: fit the intervals' margins on the tables of another seed first, and write calibration.json
+    #[arg(long)]
+    fit: bool,
     /// Decides which rows are sampled
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -57,6 +64,8 @@ enum Protocol {
     Blocks32,
     /// The paper's test beyond its training range: each column 10,000 times over, at rate 0.001
     Huge,
+    /// The whole sampler, on generated tables of random layouts
+    Sampler,
 }
 
 impl Protocol {
@@ -66,6 +75,7 @@ impl Protocol {
             Self::Blocks10 => vec![Design::Blocks { count: 10, of: 1000 }],
             Self::Blocks32 => vec![Design::Blocks { count: 32, of: 1000 }],
             Self::Huge => vec![Design::RepeatedRows { rate: 1e-3, copies: 10_000 }],
+            Self::Sampler => Vec::new(),
         }
     }
 
@@ -75,6 +85,7 @@ impl Protocol {
             Self::Blocks10 => "10 blocks of 1,000",
             Self::Blocks32 => "32 blocks of 1,000",
             Self::Huge => "Columns repeated 10,000 times",
+            Self::Sampler => "The sampler on generated tables",
         }
     }
 
@@ -97,16 +108,63 @@ struct Trial {
     answers: Vec<(String, Vec<Estimate>)>,
 }
 
+/// What a protocol adds to results.json, and its other files with their names.
+#[derive(Default)]
+struct Output {
+    results: Vec<serde_json::Value>,
+    files: Vec<(String, String)>,
+}
+
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     arguments.models.iter().try_for_each(|model| Estimator::default().with_model(model).map(drop))?;
-    let cannot_write =
-        |cause: &dyn std::fmt::Display| exec_datafusion_err!("cannot write to {}: {cause}", arguments.out.display());
-    let mut trials: Vec<_> = arguments
-        .protocols
-        .iter()
-        .map(|&protocol| Trial { protocol, cases: Vec::new(), answers: Vec::new() })
-        .collect();
-    tables::for_each_column(&arguments.tables_dir, |column| {
+    let has_sampler = arguments.protocols.contains(&Protocol::Sampler);
+    if arguments.fit && !has_sampler {
+        return exec_err!("--fit needs --protocol sampler");
+    }
+    if has_sampler && arguments.models.len() > 1 {
+        return exec_err!("the sampler protocol takes one --model");
+    }
+    let mut output = Output::default();
+    if arguments.protocols.iter().any(|&protocol| protocol != Protocol::Sampler) {
+        judge_estimators(&arguments, &mut output).await?;
+    }
+    if has_sampler {
+        judge_sampler(&arguments, &mut output).await?;
+    }
+    let cannot_write = |cause| exec_datafusion_err!("cannot write to {}: {cause}", arguments.out.display());
+    output.files.insert(0, ("results.json".to_string(), format!("{:#}\n", json!(output.results))));
+    std::fs::create_dir_all(&arguments.out).map_err(cannot_write)?;
+    for (name, contents) in &output.files {
+        std::fs::write(arguments.out.join(name), contents).map_err(cannot_write)?;
+    }
+    let names: Vec<_> =
+        output.files.iter().map(|(name, _)| name.as_str()).filter(|name| !name.ends_with(".svg")).collect();
+    let plots = if names.len() < output.files.len() { " and the plots" } else { "" };
+    Ok(writeln!(std::io::stdout(), "wrote {}{plots} to {}", names.join(", "), arguments.out.display())?)
+}
+
+async fn judge_sampler(arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let model = arguments.models.first().map_or("auto", String::as_str);
+    let mut estimator = Estimator::default().with_model(model)?.with_backend(arguments.backend);
+    if arguments.fit {
+        let calibration = sampler::Run::new(&estimator, arguments.tables, !arguments.seed).await?.fit();
+        output.files.push(("calibration.json".to_string(), format!("{:#}\n", json!(calibration))));
+        estimator = estimator.with_calibration(calibration);
+    }
+    let run = sampler::Run::new(&estimator, arguments.tables, arguments.seed).await?;
+    output.results.push(run.results());
+    output.files.push(("sampler.jsonl".to_string(), run.case_lines()));
+    Ok(writeln!(std::io::stdout(), "{}", run.table())?)
+}
+
+async fn judge_estimators(arguments: &Arguments, output: &mut Output) -> Result<()> {
+    let Some(tables_dir) = &arguments.tables_dir else {
+        return exec_err!("a folder of tables is needed, for any protocol but sampler");
+    };
+    let protocols = arguments.protocols.iter().filter(|&&protocol| protocol != Protocol::Sampler);
+    let mut trials: Vec<_> =
+        protocols.map(|&protocol| Trial { protocol, cases: Vec::new(), answers: Vec::new() }).collect();
+    tables::for_each_column(tables_dir, |column| {
         for trial in &mut trials {
             let designs = trial.protocol.designs().repeat(arguments.repeats.into());
             trial.cases.par_extend(designs.into_par_iter().enumerate().filter_map(|(turn, design)| {
@@ -123,23 +181,17 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     if trials.is_empty() {
         return exec_err!(
             "{}: no column is large enough; row samples need 10,000 non-null rows, and blocks 50,000",
-            arguments.tables_dir.display()
+            tables_dir.display()
         );
     }
-    let mut results = Vec::new();
     for trial in &mut trials {
-        trial.answer(&arguments)?;
+        trial.answer(arguments)?;
         writeln!(std::io::stdout(), "{}", trial.table())?;
-        results.push(json!({"protocol": trial.protocol, "estimators": trial.summaries().map(|(name, summary)| json!({"name": name, "summary": summary})).collect::<Vec<_>>()}));
+        output.results.push(json!({"protocol": trial.protocol, "estimators": trial.summaries().map(|(name, summary)| json!({"name": name, "summary": summary})).collect::<Vec<_>>()}));
     }
-    let samples: String = trials.iter().flat_map(Trial::sample_lines).collect();
-    let files =
-        [("results.json".to_string(), format!("{:#}\n", json!(results))), ("samples.jsonl".to_string(), samples)];
-    std::fs::create_dir_all(&arguments.out).map_err(|cause| cannot_write(&cause))?;
-    for (name, contents) in files.into_iter().chain(plots::draw(&trials).map_err(|cause| cannot_write(&cause))?) {
-        std::fs::write(arguments.out.join(name), contents).map_err(|cause| cannot_write(&cause))?;
-    }
-    Ok(writeln!(std::io::stdout(), "wrote results.json, samples.jsonl and the plots to {}", arguments.out.display())?)
+    output.files.push(("samples.jsonl".to_string(), trials.iter().flat_map(Trial::sample_lines).collect()));
+    output.files.extend(plots::draw(&trials).map_err(|cause| exec_datafusion_err!("cannot draw the plots: {cause}"))?);
+    Ok(())
 }
 
 impl Trial {

@@ -21,6 +21,9 @@ pub(super) fn evidence(groups: &[RowGroup], schema: &Schema, column: usize, has_
             part: part(group),
             non_null_rows: group.non_null_rows(schema, column),
             bytes: leaves().fold(0, |sum, leaf| sum.saturating_add(leaf.metadata().compressed_size().max(0) as u64)),
+            dictionary_bytes: leaves()
+                .filter_map(|leaf| leaf.dictionary_bytes())
+                .fold(0, |sum, page| sum.saturating_add(page.end - page.start)),
             decoded_bytes: leaves().map(|leaf| leaf.decoded_bytes()).reduce(|a, b| a + b),
             value_set_bytes: value_set_bytes(group, schema, column),
             distinct_count: leaves()

@@ -5,12 +5,13 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::future::try_join_all;
 
 use super::chunk::chunks;
+use super::decode::indexed_text;
 use super::dictionaries::read_value_set;
 use super::directory::Extent;
 use super::evidence::{all_bounds, evidence, part};
@@ -97,6 +98,33 @@ impl Source for ParquetTable {
             Err(error) if is_in_the_bytes(&error) => Ok(None),
             outcome => outcome,
         }
+    }
+
+    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
+        /// As many as are decoded at once.
+        const MAX_ROWS: u64 = 1 << 22;
+        let group = &self.groups[part];
+        let is_text = |data_type: &DataType| match data_type {
+            DataType::Dictionary(_, values) => values.is_string(),
+            plain => plain.is_string(),
+        };
+        let field = self.reader.schema.field(column);
+        let is_indexed = is_text(field.data_type())
+            && group.file.stored(&self.reader.schema, column).is_some_and(|stored| is_text(stored.field.data_type()))
+            && chunks(group, &self.reader.schema, column).any(|chunk| chunk.is_wholly_dictionary_encoded());
+        if !is_indexed || group.stored_rows() > MAX_ROWS {
+            return Ok(None);
+        }
+        let mut fields = self.reader.schema.fields().to_vec();
+        fields[column] = Arc::new(field.clone().with_data_type(indexed_text()));
+        let schema = Arc::new(Schema::new_with_metadata(fields, self.reader.schema.metadata().clone()));
+        let reader = GroupReader { schema, pages: Arc::clone(&self.reader.pages) };
+        let batches = reader.read_whole(std::slice::from_ref(group), &[column]).await;
+        Ok(batches.map_err(|error| self.blame(part, error))?.pop().map(|batch| Arc::clone(batch.column(0))))
+    }
+
+    fn retain(&self, bytes: u64) {
+        self.reader.pages.fetcher.retain(bytes);
     }
 
     fn all_values(&self, column: usize) -> Option<Block> {

@@ -53,6 +53,8 @@ pub(in crate::source) struct Fetcher {
     /// For each file, pieces of it with their offsets, in order.
     kept: Mutex<HashMap<Path, Vec<(u64, Bytes)>>>,
     kept_bytes: AtomicU64,
+    /// How much more of what is fetched is kept as well. See [`Self::retain`].
+    retention_bytes: AtomicU64,
     requests: AtomicU64,
     bytes: AtomicU64,
 }
@@ -121,6 +123,7 @@ impl Fetcher {
             turns,
             kept: Mutex::default(),
             kept_bytes: 0.into(),
+            retention_bytes: 0.into(),
             requests: 0.into(),
             bytes: 0.into(),
         })
@@ -174,7 +177,9 @@ impl Fetcher {
     /// Reads `range`. What has been kept of it is not fetched again.
     pub async fn read(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
         self.check(object, &range)?;
-        let kept = self.kept.lock().get(&object.location).cloned().unwrap_or_default();
+        let overlaps = |(start, bytes): &&(u64, Bytes)| *start < range.end && start + bytes.len() as u64 > range.start;
+        let kept: Vec<_> =
+            self.kept.lock().get(&object.location).into_iter().flatten().filter(overlaps).cloned().collect();
         let (mut pieces, mut at) = (Vec::new(), range.start);
         for (start, bytes) in kept {
             let (from, until) = (start.max(at), range.end.min(start + bytes.len() as u64));
@@ -193,11 +198,20 @@ impl Fetcher {
     pub async fn read_and_keep(&self, object: &ObjectMeta, range: Range<u64>) -> Result<Bytes> {
         let (start, bytes) = (range.start, self.read(object, range).await?);
         if self.kept_bytes.fetch_add(bytes.len() as u64, Relaxed) < MOST_KEPT_BYTES {
-            let mut kept = self.kept.lock();
-            let pieces = kept.entry(object.location.clone()).or_default();
-            pieces.insert(pieces.partition_point(|piece| piece.0 < start), (start, bytes.clone()));
+            self.keep(object, start, &bytes);
         }
         Ok(bytes)
+    }
+
+    /// Keeps the next `bytes` that are fetched, so that no later read fetches them again.
+    pub fn retain(&self, bytes: u64) {
+        self.retention_bytes.store(bytes, Relaxed);
+    }
+
+    fn keep(&self, object: &ObjectMeta, start: u64, bytes: &Bytes) {
+        let mut kept = self.kept.lock();
+        let pieces = kept.entry(object.location.clone()).or_default();
+        pieces.insert(pieces.partition_point(|piece| piece.0 < start), (start, bytes.clone()));
     }
 
     /// Reads `ranges`, of which close neighbours share a request.
@@ -248,10 +262,14 @@ impl Fetcher {
             return Ok(Bytes::new());
         }
         let _turn = self.turns.acquire().await;
+        let start = range.start;
         let bytes = body(self.get(object, Some(range)).await.map_err(failed)?).await.map_err(failed)?;
         self.bytes.fetch_add(bytes.len() as u64, Relaxed);
         if bytes.len() as u64 != length {
             return Err(failed(format!("the store sent {} bytes where {length} were asked for", bytes.len())));
+        }
+        if self.retention_bytes.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(length)).is_ok() {
+            self.keep(object, start, &bytes);
         }
         Ok(bytes)
     }

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::example::Example;
+use super::{Composed, Family};
 use crate::profile::{BlockCounter, BlockCounts, Comb, Extent, Footprint, KeyKind, KeySet, Repeats, Signature};
 use crate::random::{Draws, Random, mix};
 
@@ -13,6 +14,9 @@ pub(crate) struct Lake {
     files: Vec<File>,
     /// Whether values are ordered by their numbers, as serial keys are, and not by their hashes.
     is_serial: bool,
+    /// Of 256 rows, those that a filter passes. The footers describe them all.
+    passing: u64,
+    /// Of the rows that pass.
     pub ndv: u64,
 }
 
@@ -121,12 +125,53 @@ impl Lake {
             ..0.76 => loads(random, rows / fan_out),
             _ => draws(random, rows / fan_out),
         };
-        let mut lake = Self { files, is_serial: random.chance(0.25), ndv: 0 };
+        Self::of_files(random, files, fan_out).counted()
+    }
+
+    /// The same, or a column of any other family, as the comb is also tried on those. It may be under a filter.
+    pub fn draw_for_probing(random: &mut Random, rows: f64) -> Self {
+        let mut lake = if random.chance(0.6) { Self::draw(random, rows) } else { Self::of_composed(random, rows) };
+        if random.chance(0.3) {
+            lake.passing = random.log_uniform(24.0, 200.0) as u64;
+        }
+        lake.counted()
+    }
+
+    fn of_composed(random: &mut Random, rows: f64) -> Self {
+        let family = Family::ALL[random.below(Family::ALL.len() as u64) as usize];
+        let column = Composed::draw(random, family, rows);
+        let is_serial = column.values.iter().all(|&value| u32::try_from(value).is_ok());
+        let number =
+            |&row: &u32| column.values.get(row as usize).map(|&value| if is_serial { value as u32 } else { row });
+        let mut rows = column.rows.iter();
+        let files = column.file_rows.iter().map(|&length| rows.by_ref().take(length).filter_map(number).collect());
+        Self { files: files.filter(|file: &File| !file.is_empty()).collect(), is_serial, passing: 256, ndv: 0 }
+    }
+
+    /// The keys of those of `rows` that pass the filter. `first` is the number of the first in the lake.
+    fn keys(&self, rows: &[u32], first: usize) -> Vec<u64> {
+        let passes = |&(row, _): &(u64, &u32)| self.passing == 256 || mix(row + 1) % 256 < self.passing;
+        (first as u64..).zip(rows).filter(passes).map(|(_, &value)| value.into()).collect()
+    }
+
+    fn counted(self) -> Self {
+        let mut values = KeySet::default();
+        values.extend(&self.keys(&self.files.concat(), 0));
+        Self { ndv: values.len(), ..self }
+    }
+
+    /// The rows of snapshots or of double loads, and the length of each file.
+    pub(super) fn of_copies(random: &mut Random, rows: f64) -> (Vec<u32>, Vec<usize>) {
+        let files = if random.chance(0.6) { snapshots(random, rows) } else { loads(random, rows) };
+        let Self { files, .. } = Self::of_files(random, files, 1.0);
+        (files.concat(), files.iter().map(Vec::len).collect())
+    }
+
+    fn of_files(random: &mut Random, files: Vec<File>, fan_out: f64) -> Self {
+        let mut lake = Self { files, is_serial: random.chance(0.25), passing: 256, ndv: 0 };
         lake.arrange(random, fan_out);
         lake.cut_into_files(random);
-        let mut values = KeySet::default();
-        lake.files.iter().for_each(|file| values.extend(&keys(file)));
-        Self { ndv: values.len(), ..lake }
+        lake
     }
 
     fn order(is_serial: bool, value: u32) -> u32 {
@@ -230,15 +275,24 @@ impl Lake {
     pub fn probe(&self, random: &mut Random) -> Option<(Repeats, Footprint, u64)> {
         let page_rows = (self.rows() as f64 / random.log_uniform(40.0, 3000.0)).max(60.0) as usize;
         let chunk_rows = page_rows * if random.chance(0.4) { 1 } else { random.log_uniform(2.0, 60.0) as usize };
-        // Copies are not looked for in text, nor for an expression.
-        let distinct_chunks = random.chance(0.75).then(|| self.without_copies(chunk_rows));
+        // Copies are not looked for in text, and a filter's columns tell them apart.
+        let distinct_chunks = (self.passing == 256 && random.chance(0.85)).then(|| self.without_copies(chunk_rows));
         let lake = distinct_chunks.as_ref().unwrap_or(self);
         let (pages, file_starts) = Some(lake.pages(page_rows)).filter(|(pages, _)| pages.len() >= 30)?;
         // In a very large table the teeth are further apart than the run is long.
         let most = (pages.len() as f64).sqrt() * if random.chance(0.15) { random.uniform(0.3, 1.0) } else { 2.0 };
         let comb = Comb::new(pages.len() as u64, most.max(6.0) as u64, random);
-        let blocks = Vec::from_iter(comb.all().map(|page| Signature::of(&counts(pages[page as usize]))));
-        Some((Repeats::of(comb, &blocks, &file_starts)?, lake.footprint(random, chunk_rows), lake.rows()))
+        let first_rows: Vec<_> =
+            pages.iter().scan(0, |end, page| Some(std::mem::replace(end, *end + page.len()))).collect();
+        let signature = |page: u64| {
+            Signature::of(&BlockCounts::of_rows(&lake.keys(pages[page as usize], first_rows[page as usize])))
+        };
+        let blocks: Vec<_> = comb.all().map(signature).collect();
+        Some((
+            Repeats::of(comb, &blocks, &file_starts)?,
+            lake.footprint(random, chunk_rows),
+            lake.rows() * lake.passing / 256,
+        ))
     }
 
     /// One block from each equal stretch of the lake.
@@ -248,18 +302,10 @@ impl Lake {
         for block in (0..count).filter(|_| 2 * count <= pages.len()) {
             let (first, next) = (block * pages.len() / count, (block + 1) * pages.len() / count);
             let page = first + random.below((next - first) as u64) as usize;
-            counter.add(&counts(pages[page]), page as f64 / pages.len() as f64);
+            counter.add(&BlockCounts::of_rows(&self.keys(pages[page], 0)), page as f64 / pages.len() as f64);
         }
         // Repeats that the blocks happen to miss are for the comb to find, and not for `blocks` to fear.
         let sample = counter.sample(self.rows());
         (sample.rows > 0 && sample.singleton_share() < 0.97).then_some(Example { sample, ndv: self.ndv })
     }
-}
-
-fn keys(rows: &[u32]) -> Vec<u64> {
-    rows.iter().map(|&value| u64::from(value)).collect()
-}
-
-fn counts(rows: &[u32]) -> BlockCounts {
-    BlockCounts::of_rows(&keys(rows))
 }

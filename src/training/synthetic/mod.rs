@@ -3,6 +3,7 @@
 //! A population is a short list of groups of equally frequent values, so a sample's profile
 //! can be drawn without making a row, however large the table.
 
+mod composed;
 mod example;
 mod grid;
 mod laid_out;
@@ -12,6 +13,7 @@ mod populations;
 mod sparse_blocks;
 mod thinning;
 
+pub(crate) use composed::{Composed, Family, NULL};
 pub(crate) use example::Example;
 pub(crate) use lakes::Lake;
 pub(crate) use paper::Generator;
@@ -46,15 +48,22 @@ pub(crate) fn rows_example(random: &mut Random) -> Option<Example> {
     Some(example)
 }
 
-/// Block samples: many of one small column laid out in full, and as many of columns of up to
-/// 1e12 rows of which only the sampled blocks are generated. Now and then, some of a lake.
+/// Block samples: many of one small column laid out in full, and as many of columns of up to 1e12 rows
+/// of which only the sampled blocks are generated. Now and then, some of a lake or a composed layout.
 pub(crate) fn blocks_examples(random: &mut Random) -> Vec<Example> {
     let mut examples = laid_out::examples(random, 14);
-    examples.extend((0..13).filter_map(|_| sparse_blocks::example(random)));
+    examples.extend((0..20).filter_map(|_| sparse_blocks::example(random)));
     if random.chance(0.3) {
         let rows = random.log_uniform(5e4, 3e5);
         let lake = Lake::draw(random, rows);
         examples.extend((0..6).filter_map(|_| lake.sample(random)));
+    }
+    let family = Family::ALL[random.below(Family::ALL.len() as u64) as usize];
+    // Copies that the blocks happen to miss are for the comb to find.
+    if family != Family::Copies && random.chance(0.6) {
+        let rows = random.log_uniform(5e4, 1e6);
+        let column = Composed::draw(random, family, rows);
+        examples.extend((0..12).filter_map(|_| column.sample(random)));
     }
     for example in &mut examples {
         if random.chance(0.15) {

@@ -43,7 +43,32 @@ pub(super) fn population(random: &mut Random, rows: f64) -> Vec<Group> {
 /// The same, with more constants and flags. In long runs they look like a default value that hides
 /// a sorted tail, and real tables have far more of the first.
 pub(super) fn for_blocks(random: &mut Random, rows: f64) -> Vec<Group> {
-    if random.chance(0.08) { categories(random, rows, 1.0..5.0) } else { population(random, rows) }
+    match random.unit() {
+        ..0.08 => categories(random, rows, 1.0..5.0),
+        ..0.16 => power_law(random, rows, true),
+        ..0.19 => power_law(random, rows, false),
+        _ => population(random, rows),
+    }
+}
+
+/// Draws whose chances fall as a power of their rank, from a domain that `ends` or one far larger than the rows.
+pub(super) fn power_law(random: &mut Random, rows: f64, ends: bool) -> Vec<Group> {
+    let (exponent, domain) = match ends {
+        true => (random.uniform(0.2, 1.5), (rows * random.log_uniform(1e-3, 10.0)).max(10.0)),
+        false => (random.uniform(0.95, 2.0), (rows * 1e3).max(2e9)),
+    };
+    let shift = if random.chance(0.7) { random.uniform(0.5, 1.5) } else { random.log_uniform(1.0, 1000.0) };
+    // Each group's ranks lie within an eighth of each other.
+    let mut groups = Vec::new();
+    let mut rank = 0.0_f64;
+    while rank < domain.floor() {
+        let values = (rank / 8.0).floor().clamp(1.0, domain.floor() - rank);
+        groups.push(Group::about((rank + (values - 1.0) / 2.0 + shift).powf(-exponent), values));
+        rank += values;
+    }
+    let scale = rows / total_rows(&groups);
+    groups.iter_mut().for_each(|group| group.count *= scale);
+    groups
 }
 
 fn component(random: &mut Random, rows: f64) -> Vec<Group> {

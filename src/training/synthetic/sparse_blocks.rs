@@ -42,14 +42,18 @@ struct Simulation {
 
 pub(super) fn example(random: &mut Random) -> Option<Example> {
     // One file of a lake whose files share no values is estimated alone, from a block or a few.
-    let is_one_file = random.chance(0.25);
+    let is_one_file = random.chance(0.17);
+    // A sample that has grown, because its interval was wide, is of many blocks and a good share of the table.
+    let has_grown = !is_one_file && random.chance(0.4);
     let count = match random.unit() {
         _ if is_one_file => random.log_uniform(0.5, 4.5),
+        _ if has_grown => random.log_uniform(32.0, 1024.0),
         ..0.85 => random.log_uniform(5.0, 70.0),
         _ => random.log_uniform(2.0, 300.0),
     }
     .round();
     let block_rows = if random.chance(0.5) { random.log_uniform(1e3, 1e6) } else { random.log_uniform(3e3, 1e5) };
+    let block_rows = if has_grown { block_rows.min(3e7 / count) } else { block_rows };
     let most_rows = if is_one_file {
         count * block_rows * 200.0
     } else if random.chance(0.6) {
@@ -57,9 +61,16 @@ pub(super) fn example(random: &mut Random) -> Option<Example> {
     } else {
         1e12
     };
-    let rows = random.log_uniform(count * block_rows * 1.5, most_rows.min(1e12));
+    let rows = match has_grown {
+        true => count * block_rows * random.log_uniform(30.0, 2000.0),
+        false => random.log_uniform(count * block_rows * 1.5, most_rows.min(1e12)),
+    };
     let burst = if random.chance(0.25) { random.log_uniform(1.2, block_rows / 30.0) } else { 1.0 };
-    let groups = populations::for_blocks(random, rows / burst);
+    // It is long tails that make a sample grow.
+    let groups = match random.unit() {
+        ..0.25 if has_grown => populations::power_law(random, rows / burst, true),
+        _ => populations::for_blocks(random, rows / burst),
+    };
     let rows = total_rows(&groups) * burst;
     let uneven = unevenness(random);
     let blocks = (0..count as usize).map(|index| {
