@@ -21,6 +21,8 @@ pub(crate) enum Basis {
     Rows,
     /// Blocks in which hardly a value was met only once.
     Saturated,
+    /// Blocks that differ much in their values for each row. Those that were not read may differ more.
+    Uneven,
     Blocks,
     Files,
     Lake,
@@ -46,9 +48,11 @@ pub(crate) struct Uncalibrated {
 impl Uncalibrated {
     pub(super) fn of_sample(sample: &Sample, prediction: Prediction) -> Self {
         const MAX_SINGLETON_SHARE: f64 = 0.01;
-        let basis = match sample.arrangement {
+        const MAX_UNEVENNESS: f64 = 0.1;
+        let basis = match &sample.arrangement {
             None => Basis::Rows,
             Some(_) if sample.singleton_share() <= MAX_SINGLETON_SHARE => Basis::Saturated,
+            Some(arrangement) if arrangement.unevenness() > MAX_UNEVENNESS => Basis::Uneven,
             Some(_) => Basis::Blocks,
         };
         Self::new(basis, sample, prediction)

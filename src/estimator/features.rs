@@ -114,9 +114,7 @@ fn of_order(sample: &Sample, arrangement: &Arrangement, out: &mut Vec<f32>) {
     let twice = by_block.values_seen(2) as f64;
     let repeated = distinct - by_block.values_seen(1) as f64;
     let in_most: f64 = by_block.terms().filter(|term| term.0 > 0.75 * count).map(|term| term.1).sum();
-    let per_block = blocks.iter().map(|block| (block.distinct as f64 / block.rows as f64).ln());
-    let mean = per_block.clone().sum::<f64>() / count;
-    let deviation = (per_block.map(|log| (log - mean).powi(2)).sum::<f64>() / count).sqrt();
+    let deviation = arrangement.unevenness();
     out.extend([ln(count.min(512.0)), ln((sample_rows / count).min(1e7)), ln(listed / sample_rows), deviation as f32]);
     let heaviest = by_block.terms().last().map_or(0.0, |term| term.0);
     // With no repeats to go by, the shares lean to what a shuffled column gives.

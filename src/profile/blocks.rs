@@ -137,6 +137,16 @@ pub(crate) struct Arrangement {
     pub adjacent: u64,
 }
 
+impl Arrangement {
+    /// How much the blocks differ in their values for each row, as the deviation of the logarithms.
+    pub fn unevenness(&self) -> f64 {
+        let count = self.blocks.len() as f64;
+        let per_block = self.blocks.iter().map(|block| (block.distinct as f64 / block.rows as f64).ln());
+        let mean = per_block.clone().sum::<f64>() / count;
+        (per_block.map(|log| (log - mean).powi(2)).sum::<f64>() / count).sqrt()
+    }
+}
+
 /// Builds the profiles of a block sample from each value's sightings. Real and synthetic columns share it.
 #[derive(Default)]
 pub(crate) struct BlockTally {

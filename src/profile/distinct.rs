@@ -63,8 +63,8 @@ pub(crate) struct Distinct {
     rows: u64,
     /// Keys that wait to be hashed: once the rows pass the limit, most need only go in the sketch.
     pending: Vec<u64>,
-    /// Whether merging the repeats among them has proved to save little.
-    is_mostly_distinct: bool,
+    /// How many were left when their repeats were last merged. `None` once that has proved to save little.
+    merged: Option<usize>,
     values: KeySet,
     sketch: Option<Box<Registers>>,
 }
@@ -92,14 +92,7 @@ fn insert(sketch: &mut Registers, keys: &[u64]) {
 
 impl Distinct {
     pub fn new(limits: Limits) -> Self {
-        Self {
-            limits,
-            rows: 0,
-            pending: Vec::new(),
-            is_mostly_distinct: false,
-            values: KeySet::default(),
-            sketch: None,
-        }
+        Self { limits, rows: 0, pending: Vec::new(), merged: Some(0), values: KeySet::default(), sketch: None }
     }
 
     pub fn rows(&self) -> u64 {
@@ -135,10 +128,10 @@ impl Distinct {
         if self.rows > self.limits.rows || self.pending.len() >= MOST_PENDING {
             self.flush();
             room = 0;
-        } else if self.pending.len() >= MIN_MERGED_KEYS && !self.is_mostly_distinct {
+        } else if let Some(merged) = self.merged.filter(|_| self.pending.len() >= MIN_MERGED_KEYS) {
             let before = self.pending.len();
             self.merge_pending();
-            self.is_mostly_distinct = 2 * self.pending.len() > before;
+            self.merged = Some(self.pending.len()).filter(|after| 2 * after <= before + merged);
             room = self.pending.len().max(before - self.pending.len());
         }
         let rows_left = self.limits.rows.saturating_sub(self.rows).try_into().unwrap_or(usize::MAX);

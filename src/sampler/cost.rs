@@ -1,11 +1,12 @@
 //! What reading costs, and the one comparison that decides between a sample and a full scan.
 
-use super::cell::{Cell, Sampling, Trial};
+use super::cell::{Cell, Trial};
 use super::design::Step;
 use super::job::Job;
 use super::layout::Layout;
 use super::ledger::Ledger;
-use super::plan::BlockKind;
+use super::sampling::Sampling;
+use super::stratum::BlockKind;
 
 /// Blocks that are read in a hope, and may be followed by a full scan, come to at most this share of it.
 pub(super) const MAX_SHARE_IN_HOPE: f64 = 0.1;

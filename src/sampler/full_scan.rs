@@ -201,7 +201,7 @@ impl Scan {
         if let Some(non_null_rows) = block.set_of_rows {
             let keys =
                 block.batches.iter().map(|batch| non_null_keys(batch.column(0))).collect::<Result<Vec<_>, _>>()?;
-            self.change(0, 1, |counts| Ok(counts.add(0, &keys.concat(), non_null_rows)))?;
+            self.add_keys(0, 0, &keys.concat(), non_null_rows)?;
             let mut totals = self.totals(1);
             totals.rows[0] += block.units;
             totals.nulls[0][0] += block.units.saturating_sub(non_null_rows);
@@ -236,7 +236,7 @@ impl Scan {
                 match membership {
                     Membership::All(group) => {
                         let keys = non_null_keys(&values)?;
-                        self.change(place, groups, |counts| Ok(counts.add(*group, &keys, keys.len() as u64)))?;
+                        self.add_keys(place, *group, &keys, keys.len() as u64)?;
                     }
                     Membership::Each(of_rows) => {
                         self.change(place, groups, |counts| {
@@ -262,6 +262,13 @@ impl Scan {
         counts.resize(groups);
         change(counts)?;
         memory.try_resize(counts.allocated_bytes())
+    }
+
+    fn add_keys(&self, place: usize, group: usize, keys: &[u64], rows: u64) -> Result<()> {
+        self.change(place, group + 1, |counts| {
+            counts.add(group, keys, rows);
+            Ok(())
+        })
     }
 
     /// With room for `groups`.

@@ -5,7 +5,8 @@
 //! group. A request without `GROUP BY` has one group.
 //!
 //! 1. [`groups`] finds the groups, and the parts that hold their rows.
-//! 2. [`plan`] sorts the parts into *strata* of like ones, and cuts those into blocks.
+//! 2. [`plan`] sorts the parts into *strata* of like ones, and cuts those into blocks. [`cost`] weighs
+//!    each step from here on against a full scan.
 //! 3. In each round, every cell's [`design`] asks for blocks, [`reader`] reads each of them once, and
 //!    the estimator scores all that was seen as one batch.
 //! 4. [`full_scan`] counts the cells that are small, or that a sample would not save half of the reading for.
@@ -20,13 +21,16 @@ mod groups;
 mod job;
 mod layout;
 mod ledger;
+mod passing_rows;
 mod picker;
 mod plan;
 mod reader;
 mod request;
 mod row_sample;
 mod rows;
-mod strata;
+mod sampling;
+mod stratify;
+mod stratum;
 mod struct_fields;
 mod target;
 mod witness;

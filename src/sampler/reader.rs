@@ -1,7 +1,7 @@
 //! Reading a round's blocks, each once, and counting them for every cell that asked.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,12 +14,13 @@ use parking_lot::Mutex;
 use super::counts::{BlockFacts, Counts, SeenBlock};
 use super::design::Step;
 use super::exchange::{BlockKey, CountedBlock};
-use super::groups::Membership;
 use super::job::Job;
+use super::passing_rows::PassingRows;
 use super::picker::Pick;
-use super::plan::{BlockKind, Plan, Stratum};
+use super::plan::Plan;
+use super::stratum::{BlockKind, Stratum};
 use super::target::Projection;
-use crate::profile::{BlockCounts, KeySet, Signature, non_null_keys, row_keys};
+use crate::profile::{BlockCounts, KeySet, Signature, non_null_keys};
 use crate::source::{Alignment, Block};
 use crate::threads::{off_runtime, thread_count};
 
@@ -217,8 +218,9 @@ async fn count_block<T: Send + 'static>(
         let mut kept = Vec::new();
         for target in targets {
             let wants: Vec<_> = read.wants.iter().filter(|want| want.target == target).collect();
+            let groups: Vec<_> = wants.iter().map(|want| want.group).collect();
             let mut unfiltered_runs = 0;
-            for (want, (rows, keys)) in wants.iter().zip(rows.by_group(&projection, target, &wants)?) {
+            for (want, (rows, keys)) in wants.iter().zip(rows.by_group(&projection, target, &groups)?) {
                 let counts = BlockCounts::of_rows(&keys);
                 let has_long_runs =
                     8 * counts.summary().runs <= counts.summary().rows && read.stratum.listings.contains_key(&target);
@@ -244,55 +246,6 @@ async fn count_block<T: Send + 'static>(
 
 fn keys_of_column(batches: &[RecordBatch], place: usize) -> Result<Vec<u64>> {
     Ok(batches.iter().map(|batch| non_null_keys(batch.column(place))).collect::<Result<Vec<_>, _>>()?.concat())
-}
-
-/// A block's rows that pass the filter, with their groups in each grouping set.
-struct PassingRows(Vec<(RecordBatch, Vec<Membership>)>);
-
-impl PassingRows {
-    fn new(job: &Job, projection: &Projection, block: &Block) -> Result<Self> {
-        let assign = |batch: &RecordBatch| {
-            let batch = projection.passing(batch)?;
-            let memberships = job.groups.assign(projection, &batch)?;
-            Ok((batch, memberships))
-        };
-        block.batches.iter().map(assign).collect::<Result<_>>().map(Self)
-    }
-
-    /// For each of `wants`: its group's rows, and the keys of their non-null values in order.
-    fn by_group(&self, projection: &Projection, target: usize, wants: &[&Want]) -> Result<Vec<(u64, Vec<u64>)>> {
-        let places: HashMap<_, _> = wants.iter().enumerate().map(|(place, want)| (want.group, place)).collect();
-        let mut groups = vec![(0, Vec::new()); wants.len()];
-        for (batch, memberships) in &self.0 {
-            let values = projection.values(target, batch)?;
-            for membership in memberships {
-                match membership {
-                    Membership::All(group) => {
-                        let Some((rows, keys)) = places.get(group).map(|&place| &mut groups[place]) else { continue };
-                        let more = non_null_keys(&values)?;
-                        *rows += values.len() as u64;
-                        if keys.is_empty() { *keys = more } else { keys.extend(more) }
-                    }
-                    Membership::Each(of_rows) => {
-                        let mut by_number = vec![usize::MAX; places.keys().max().map_or(0, |max| max + 1)];
-                        places.iter().for_each(|(&group, &place)| by_number[group] = place);
-                        let nulls = values.logical_nulls();
-                        for (row, (&group, key)) in of_rows.iter().zip(row_keys(&values)?).enumerate() {
-                            let Some((rows, keys)) = by_number.get(group).and_then(|&place| groups.get_mut(place))
-                            else {
-                                continue;
-                            };
-                            *rows += 1;
-                            if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
-                                keys.push(key);
-                            }
-                        }
-                    }
-                }
-            }
-        }
-        Ok(groups)
-    }
 }
 
 /// Holds the sets of values that a stratum has had against its rows.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StructArray};
 use datafusion::arrow::compute::{not, nullif, prep_null_mask_filter};
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, internal_err};
 use datafusion::physical_expr::PhysicalExpr;
@@ -119,7 +119,13 @@ impl Projection {
             true => evaluate(value, batch),
             false => value.evaluate_selection(batch, &passes)?.into_array(batch.num_rows()),
         };
-        Ok(nullif(&combined(values.iter().map(selected))?, &not(&passes)?)?)
+        let mut values = combined(values.iter().map(selected))?;
+        // These have no nulls of their own to set.
+        if matches!(values.data_type(), DataType::Union(..) | DataType::RunEndEncoded(..)) {
+            let fields = vec![Field::new("", values.data_type().clone(), true)].into();
+            values = Arc::new(StructArray::try_new(fields, vec![Arc::clone(&values)], values.logical_nulls())?);
+        }
+        Ok(nullif(&values, &not(&passes)?)?)
     }
 }
 

@@ -3,12 +3,12 @@
 use super::{Design, Step, dictionary};
 use crate::estimator::{Estimate, Reading, Scored};
 use crate::profile::Sample;
-use crate::sampler::cell::Sampling;
 use crate::sampler::cost::Cost;
 use crate::sampler::job::Job;
 use crate::sampler::layout::Layout;
-use crate::sampler::plan::{BlockKind, Stratum};
 use crate::sampler::request::SampleSize;
+use crate::sampler::sampling::Sampling;
+use crate::sampler::stratum::{BlockKind, Stratum};
 use crate::source::Granule;
 
 /// The budget is this many blocks, which makes a default block one page of most files.
@@ -90,7 +90,7 @@ pub(super) fn next_round(
     let is_exhausted = sampling.picker.left() == 0;
     let planned = sampling.rounds.iter().find(|&&blocks| blocks > taken);
     let count = planned.map_or(taken, |blocks| blocks - taken);
-    let for_enough_rows = blocks_for_enough_rows(job, sampling, sample).filter(|_| !is_exhausted);
+    let for_enough_rows = blocks_for_enough_rows(sampling, sample).filter(|_| !is_exhausted);
     if let Some(max_error) = job.max_error() {
         let needed = match (estimate.is_within(max_error), for_enough_rows) {
             (true, None) => return Step::Done,
@@ -134,14 +134,12 @@ fn is_wide(estimate: &Estimate) -> bool {
 }
 
 /// About how many blocks it takes to have enough rows, and to know how many there are. `None` if it has them.
-fn blocks_for_enough_rows(job: &Job, sampling: &Sampling, sample: &Sample) -> Option<u64> {
+fn blocks_for_enough_rows(sampling: &Sampling, sample: &Sample) -> Option<u64> {
     let taken = sampling.picker.taken();
     let shortfall = match sample.rows {
         _ if sampling.is_screened => 0.0,
         0 if sampling.is_thinned || sample.population_rows > 0 => 2.0,
-        rows if sampling.is_thinned => {
-            (job.min_sample_rows() as f64 / rows as f64).max(sample.population_error / MAX_ROWS_ERROR)
-        }
+        rows if sampling.is_thinned => (sampling.min_rows / rows as f64).max(sample.population_error / MAX_ROWS_ERROR),
         // No page need start in a block.
         _ if (sampling.counts.lock().sampled().count() as u64) < taken.min(4) => 2.0,
         _ => 0.0,

@@ -6,9 +6,9 @@ use super::{Design, Step};
 use crate::estimator::{Lake, Reading, Scored};
 use crate::profile::{Comb, Extent, Footprint, Repeats, Sample, Sharing};
 use crate::random::stream;
-use crate::sampler::cell::Sampling;
 use crate::sampler::cost::Cost;
 use crate::sampler::job::Job;
+use crate::sampler::sampling::Sampling;
 
 /// The most blocks in the run, and the most teeth.
 const MAX_RUN_BLOCKS: u64 = 96;

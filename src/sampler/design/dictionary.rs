@@ -4,11 +4,11 @@ use super::blocks::{is_narrow, next_round};
 use super::{Design, Step};
 use crate::estimator::{ListedShare, Reading, Scored};
 use crate::profile::Sample;
-use crate::sampler::cell::Sampling;
 use crate::sampler::job::Job;
 use crate::sampler::layout::Layout;
 use crate::sampler::request::SampleSize;
-use crate::sampler::strata::{is_cheap_to_list, listing_cost};
+use crate::sampler::sampling::Sampling;
+use crate::sampler::stratify::{is_cheap_to_list, listing_cost};
 
 /// Where each block is a part's set of values: all of them if that is cheap, and otherwise some.
 pub(super) fn rounds(job: &Job, column: usize, layout: &Layout) -> Vec<u64> {

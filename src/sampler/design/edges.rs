@@ -12,10 +12,10 @@ use super::blocks::{is_narrow, next_round};
 use super::{Design, Step};
 use crate::estimator::{Reading, Scored};
 use crate::profile::Sample;
-use crate::sampler::cell::Sampling;
 use crate::sampler::cost::Cost;
 use crate::sampler::counts::Counts;
 use crate::sampler::job::Job;
+use crate::sampler::sampling::Sampling;
 
 const MAX_PROBES: usize = 96;
 

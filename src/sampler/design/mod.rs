@@ -11,10 +11,10 @@ mod per_file;
 
 pub(super) use blocks::{BLOCKS, first_step, rounds};
 
-use super::cell::Sampling;
 use super::cost::Cost;
 use super::job::Job;
 use super::picker::Pick;
+use super::sampling::Sampling;
 use crate::estimator::{Reading, Scored};
 use crate::profile::Sample;
 use blocks::Blocks;

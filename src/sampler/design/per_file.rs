@@ -9,10 +9,10 @@ use super::blocks::next_round;
 use super::{Design, Step};
 use crate::estimator::{Files, Reading, SampledFile, Scored};
 use crate::profile::{Sample, Sharing};
-use crate::sampler::cell::Sampling;
 use crate::sampler::job::Job;
-use crate::sampler::plan::BlockKind;
 use crate::sampler::request::SampleSize;
+use crate::sampler::sampling::Sampling;
+use crate::sampler::stratum::BlockKind;
 
 const MIN_FILES: usize = 4;
 /// One block cannot tell values that recur all through a file from those that keep to a stretch of it.

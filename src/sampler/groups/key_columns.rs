@@ -14,7 +14,7 @@ use crate::source::evidence::{Chunk, Evidence};
 use crate::source::positions::{starts, windows};
 use crate::threads::off_runtime;
 
-/// Groups, each with its rows, in ascending order of group.
+/// Groups, each with its rows.
 pub(super) type Tally = Vec<(usize, u64)>;
 
 pub(super) struct KeyColumns {

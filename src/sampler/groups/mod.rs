@@ -146,23 +146,26 @@ impl Groups {
         self.known.lock().values.emit(EmitTo::All)
     }
 
-    /// The rows of each group that has some in `batch`, in ascending order of group. If the batch has a
+    /// The rows of each group that has some in `batch`. If the batch has a
     /// column more than the projection, that says how many rows each of its rows stands for.
     fn tally(&self, projection: &Projection, batch: &RecordBatch) -> Result<Vec<(usize, u64)>> {
         let batch = projection.passing(batch)?;
         let weights =
             batch.columns().get(projection.columns.len()).map(|column| column.as_primitive::<UInt64Type>().values());
-        let memberships = self.assign(projection, &batch)?;
-        let mut rows = vec![0; self.len()];
-        for membership in memberships {
-            match (membership, weights) {
-                (membership, None) => membership.add_to(&mut rows, 0..batch.num_rows()),
-                (Membership::All(group), Some(weights)) => rows[group] += weights.iter().sum::<u64>(),
-                (Membership::Each(groups), Some(weights)) => {
-                    groups.into_iter().zip(weights).for_each(|(group, weight)| rows[group] += weight);
+        let mut tally = Vec::new();
+        for membership in self.assign(projection, &batch)? {
+            match membership {
+                Membership::All(group) => {
+                    tally.push((group, weights.map_or(batch.num_rows() as u64, |weights| weights.iter().sum())));
+                }
+                Membership::Each(groups) => {
+                    let mut rows = vec![0; groups.iter().max().map_or(0, |max| max + 1)];
+                    (0..groups.len()).for_each(|row| rows[groups[row]] += weights.map_or(1, |weights| weights[row]));
+                    tally.extend(rows.into_iter().enumerate());
                 }
             }
         }
-        Ok(rows.into_iter().enumerate().filter(|&(_, rows)| rows > 0).collect())
+        tally.retain(|&(_, rows)| rows > 0);
+        Ok(tally)
     }
 }

@@ -86,8 +86,10 @@ impl Strata {
         parts.retain(|part| copies.binary_search(part).is_err());
         let mut odd = BTreeSet::new();
         for (column, evidence) in targets.iter().filter_map(|&target| job.lead(target)) {
-            let classes = classes(&evidence, job.table.source.ranges(column), parts.clone(), |_| false);
-            odd.extend(classes.into_iter().filter(|class| class.stands_out).flat_map(|class| class.parts));
+            let listed: Vec<_> =
+                parts.iter().copied().filter(|&part| evidence.chunks[part].value_set_bytes.is_some()).collect();
+            odd.extend(long_lists(&evidence, &listed));
+            odd.extend(outliers(&evidence, job.table.source.ranges(column), &parts));
         }
         parts.retain(|part| !odd.contains(part));
         let classes =
