@@ -179,17 +179,38 @@ impl BlockCounter {
 
     /// The blocks so far, as a sample of `population_rows` non-null rows.
     pub fn sample(&self, population_rows: u64) -> Sample {
-        let mut tally = BlockTally::new(self.blocks.len());
-        let mut grid = Grid::new(self.kind);
-        for shard in self.shards() {
-            for value in &shard {
-                let reach = f64::from(value.last - value.first) / 256.0;
-                tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
-            }
-            grid.extend(shard.iter().map(|value| value.key));
-        }
+        let (tally, grid) = self.tally(0..SHARDS);
         let sample = Sample::of_blocks(tally, self.blocks.iter().map(|block| block.1).collect(), population_rows);
         Sample { span: grid.span(), extremes: grid.extremes(), ..sample }
+    }
+
+    fn tally(&self, shards: Range<usize>) -> (BlockTally, Grid) {
+        const MAX_VALUES_FOR_A_THREAD: usize = 1 << 17;
+        if shards.len() > 1
+            && (self.merged_values + self.recent_values) / SHARDS * shards.len() > MAX_VALUES_FOR_A_THREAD
+        {
+            let middle = shards.start + shards.len() / 2;
+            let (front, back) = rayon::join(|| self.tally(shards.start..middle), || self.tally(middle..shards.end));
+            return (front.0.merged(back.0), front.1.merged(back.1));
+        }
+        let mut merger = Merger::default();
+        let mut tally = BlockTally::new(self.blocks.len());
+        let mut grid = Grid::new(self.kind);
+        for shard in shards.map(|shard| self.merge(shard, &mut merger)) {
+            // Most values of a large sample are in one row, and counting those alike would wait for each sum.
+            let mut lone_values = 0;
+            for value in &shard {
+                if value.rows == 1 && value.blocks == 1 {
+                    lone_values += 1;
+                } else {
+                    let reach = f64::from(value.last - value.first) / 256.0;
+                    tally.add(Sightings { rows: value.rows.into(), blocks: value.blocks.into(), reach }, 1);
+                }
+            }
+            tally.add(Sightings { rows: 1, blocks: 1, reach: 0.0 }, lone_values);
+            grid.extend(shard.iter().map(|value| value.key));
+        }
+        (tally, grid)
     }
 }
 

@@ -179,6 +179,18 @@ impl BlockTally {
         }
     }
 
+    /// With the tally of other values of the same blocks.
+    pub(super) fn merged(self, other: Self) -> Self {
+        Self {
+            by_row: self.by_row.merged(other.by_row),
+            by_block: self.by_block.merged(other.by_block),
+            block_count: self.block_count,
+            lone_rows: self.lone_rows + other.lone_rows,
+            reach: [0, 1].map(|kind| self.reach[kind] + other.reach[kind]),
+            adjacent: self.adjacent + other.adjacent,
+        }
+    }
+
     /// The profile by row, and the rest.
     pub(super) fn finish(self, mut blocks: Vec<BlockSummary>) -> (Profile, Arrangement) {
         blocks.retain(|block| block.rows > 0);

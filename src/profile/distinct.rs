@@ -109,6 +109,10 @@ impl Distinct {
         self.count_keys(keys);
     }
 
+    pub(super) fn is_sketched(&self) -> bool {
+        self.sketch.is_some()
+    }
+
     /// Adds a row if that needs no more memory. `hash` is the key's [`salted`] one.
     #[inline]
     pub(super) fn try_add_row(&mut self, key: u64, hash: u64) -> bool {

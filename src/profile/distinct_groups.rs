@@ -147,11 +147,24 @@ impl DistinctGroups {
         let mut hashes = [0; HASHES_AT_ONCE];
         for (keys, groups) in keys.chunks(HASHES_AT_ONCE).zip(groups.chunks(HASHES_AT_ONCE)) {
             hash_each(keys, |&key| salted(key), &mut hashes);
-            for ((&key, &group), &hash) in keys.iter().zip(groups).zip(&hashes) {
-                match self.own_place(group, 1) {
-                    Some(place) if self.own[place].try_add_row(key, hash) => {}
-                    Some(place) => self.change_own(place, |count| count.add_row(key)),
-                    None => self.push(group, key),
+            // Where large and small groups alternate, a branch for each row would often be mispredicted.
+            let mut rows = [[(0, 0); HASHES_AT_ONCE]; 2];
+            let mut lengths = [0; 2];
+            for (row, (&key, &group)) in keys.iter().zip(groups).enumerate() {
+                let Some(place) = self.own_place(group, 1) else {
+                    self.push(group, key);
+                    continue;
+                };
+                let is_sketched = self.own[place].is_sketched();
+                rows[0][lengths[0] % HASHES_AT_ONCE] = (row as u32, place as u32);
+                rows[1][lengths[1] % HASHES_AT_ONCE] = (row as u32, place as u32);
+                lengths = [lengths[0] + usize::from(is_sketched), lengths[1] + usize::from(!is_sketched)];
+            }
+            for (rows, length) in rows.iter().zip(lengths) {
+                for (row, place) in rows[..length].iter().map(|&(row, place)| (row as usize, place as usize)) {
+                    if !self.own[place].try_add_row(keys[row], hashes[row]) {
+                        self.change_own(place, |count| count.add_row(keys[row]));
+                    }
                 }
             }
         }

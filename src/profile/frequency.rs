@@ -85,6 +85,12 @@ impl ProfileBuilder {
         }
     }
 
+    pub fn merged(mut self, other: Self) -> Self {
+        self.low.iter_mut().zip(other.low).for_each(|(values, more)| *values += more);
+        self.high.extend(other.high);
+        self
+    }
+
     pub fn finish(self) -> Profile {
         Profile::new((0..).zip(self.low).chain(self.high))
     }

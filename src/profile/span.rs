@@ -59,6 +59,17 @@ impl Grid {
         self.count += 1;
     }
 
+    /// With the grid of other keys.
+    pub fn merged(mut self, other: Self) -> Self {
+        let count = self.count + other.count;
+        if other.count > 0 {
+            self.step = greatest_common_divisor(self.step, other.step);
+            self.add(other.min);
+            self.add(other.max);
+        }
+        Self { kind: if other.kind == KeyKind::Opaque { other.kind } else { self.kind }, count, ..self }
+    }
+
     /// `None` when the keys lie on no grid, or are too few to show one.
     pub fn span(&self) -> Option<f64> {
         let steps = self
@@ -100,6 +111,12 @@ mod tests {
         let floats = |values: &[f64]| span(KeyKind::Float, values.iter().map(|v| v.to_bits()));
         assert_eq!(integers(&[30, -10, 0]), Some(5.0));
         assert_eq!(integers(&[1, 2]), None);
+        let grid = |values: &[u64]| {
+            let mut grid = Grid::new(KeyKind::Integer);
+            grid.extend(values.iter().copied());
+            grid
+        };
+        assert_eq!(grid(&[]).merged(grid(&[12, 0])).merged(grid(&[30, 18, 54])).span(), Some(10.0));
         assert_eq!(integers(&[i64::MIN, i64::MAX, 0]), Some(2f64.powi(64)));
         assert_eq!(floats(&[0.05, 0.01, 0.1]), Some(10.0));
         assert_eq!(floats(&[0.5, 1.0, 1.0 / 3.0]), None);

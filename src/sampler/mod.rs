@@ -160,7 +160,7 @@ async fn sample_in_rounds(job: &Arc<Job>, mut plans: Vec<Plan>, mut ledger: Ledg
 /// Scores all that has new blocks as one batch, and asks each design for its next step.
 fn score(job: &Job, plans: &mut [Plan]) -> Result<()> {
     let mut trials: Vec<_> = plans.iter_mut().flat_map(Plan::trials).filter(|trial| trial.has_news()).collect();
-    let observations: Vec<_> = trials.par_iter_mut().map(|trial| trial.observe(job)).collect();
+    let observations: Vec<_> = trials.par_iter_mut().with_max_len(1).map(|trial| trial.observe(job)).collect();
     let scores = job.settings.estimator.score(&observations)?;
     for ((trial, observation), scored) in trials.into_iter().zip(observations).zip(scores) {
         trial.advance(job, observation.sample, scored);

@@ -7,19 +7,21 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::common::Result;
 use futures::future::try_join_all;
+use rayon::prelude::*;
 
 use super::cell::{Cell, Trial};
 use super::cost::{MAX_SHARE_IN_HOPE, weigh};
 use super::design::Step;
 use super::job::{Job, PAGE_ROWS};
 use super::ledger::{CellReport, Ledger};
-use super::stratify::Strata;
+use super::stratify::{Strata, is_cheap_to_list};
 use super::stratum::{BlockKind, Stratum};
 use super::witness::Witness;
 use crate::estimator::{Estimate, Method};
 use crate::profile::non_null_keys;
 use crate::source::Granule;
 use crate::source::evidence::Evidence;
+use crate::threads::off_runtime;
 
 /// The sampling of one target, or of several that share their blocks, in every group.
 pub(super) struct Plan {
@@ -31,7 +33,7 @@ pub(super) struct Plan {
 }
 
 /// The plans for `targets`, heaviest first so that no core waits for one at the end. What needs none goes into `ledger`.
-pub(super) async fn plans(job: &Job, ledger: &mut Ledger, mut targets: Vec<usize>) -> Result<Vec<Plan>> {
+pub(super) async fn plans(job: &Arc<Job>, ledger: &mut Ledger, mut targets: Vec<usize>) -> Result<Vec<Plan>> {
     for target in std::mem::take(&mut targets) {
         match from_all_values(job, target)? {
             Some(report) => ledger.record(0, target, report),
@@ -39,6 +41,7 @@ pub(super) async fn plans(job: &Job, ledger: &mut Ledger, mut targets: Vec<usize
         }
     }
     let ledger = &*ledger;
+    gather_evidence(job, &targets).await?;
     let evidence = |target: usize| {
         let counted = &job.request.targets[target];
         job.table
@@ -77,6 +80,23 @@ pub(super) async fn plans(job: &Job, ledger: &mut Ledger, mut targets: Vec<usize
         Plan::new(job, ledger, targets, classes).await
     };
     try_join_all(sets.into_iter().map(plan).collect::<Vec<_>>()).await
+}
+
+/// Has the source go through its footers for each column now, on all cores. It keeps what it finds.
+async fn gather_evidence(job: &Arc<Job>, targets: &[usize]) -> Result<()> {
+    let columns = job.request.columns(targets);
+    let job = Arc::clone(job);
+    let gather = move |&column: &usize| {
+        let parts: Vec<_> = (0..job.parts.len()).collect();
+        if job.table.source.evidence(column).is_some_and(|evidence| !is_cheap_to_list(&evidence, &parts, job.budget)) {
+            job.table.source.ranges(column);
+        }
+    };
+    off_runtime(move || {
+        columns.par_iter().for_each(gather);
+        Ok(())
+    })
+    .await
 }
 
 /// The count of a column whose values the source knows, such as a partition column's from a log.

@@ -10,6 +10,7 @@ use datafusion::common::Result;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::counts::{BlockFacts, Counts, SeenBlock};
 use super::design::Step;
@@ -57,13 +58,17 @@ pub(super) async fn read_round(job: &Arc<Job>, plans: &mut [Plan]) -> Result<()>
         }
     }
     try_join_all(listings).await?;
-    let reads: Vec<_> = plans.iter_mut().flat_map(take_reads).map(|read| add_block(job, read)).collect();
-    stream::iter(reads).buffer_unordered(reads_at_once(job)).try_collect::<()>().await?;
-    try_join_all(
-        plans.iter().flat_map(|plan| &plan.strata).map(|stratum| check_sets(job, stratum)).collect::<Vec<_>>(),
-    )
-    .await?;
-    Ok(())
+    let turns = Semaphore::new(reads_at_once(job));
+    let add_in_turn = async |read: Read| {
+        let _turn = turns.acquire().await;
+        add_block(job, read).await
+    };
+    let read_plan = async |plan: &mut Plan| {
+        let reads: Vec<_> = take_reads(plan).into_iter().map(&add_in_turn).collect();
+        stream::iter(reads).buffer_unordered(reads_at_once(job)).try_collect::<()>().await?;
+        try_join_all(plan.strata.iter().map(|stratum| check_sets(job, stratum)).collect::<Vec<_>>()).await
+    };
+    try_join_all(plans.iter_mut().map(read_plan).collect::<Vec<_>>()).await.map(drop)
 }
 
 /// Counts one share of the blocks of all the planned rounds, for another process to add up.

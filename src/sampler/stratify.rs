@@ -9,6 +9,7 @@ use futures::future::try_join_all;
 
 use super::job::Job;
 use crate::profile::median;
+use crate::random::combine;
 use crate::source::evidence::{Chunk, Evidence};
 
 /// The parts of one stratum.
@@ -37,10 +38,13 @@ pub(super) fn listing_cost(evidence: &Evidence, parts: &[usize]) -> (u64, u64) {
     costs.fold((0, 0), |(count, all), bytes| (count + 1, all.saturating_add(bytes)))
 }
 
-/// Reading a page means reading its dictionary, so as many as a sample has blocks cost nothing extra.
+/// Whether all of `parts` can list their values, and for little. Reading a page means reading its
+/// dictionary, so as many as a sample has blocks cost nothing extra.
 pub(super) fn is_cheap_to_list(evidence: &Evidence, parts: &[usize], budget: u64) -> bool {
     let (count, bytes) = listing_cost(evidence, parts);
-    (count <= 32 && bytes <= budget.saturating_mul(24)) || (count <= 256 && bytes <= budget.saturating_mul(8))
+    let is_little =
+        (count <= 32 && bytes <= budget.saturating_mul(24)) || (count <= 256 && bytes <= budget.saturating_mul(8));
+    is_little && parts.iter().all(|&part| evidence.chunks[part].value_set_bytes.is_some())
 }
 
 impl Strata {
@@ -67,13 +71,12 @@ impl Strata {
         if !job.is_free_to_choose() {
             return Ok(Some(Self::of(parts, false)));
         }
-        let is_cheap = |parts: &[usize]| is_cheap_to_list(&evidence, parts, job.budget);
-        if parts.iter().all(|&part| evidence.chunks[part].value_set_bytes.is_some()) && is_cheap(&parts) {
+        if is_cheap_to_list(&evidence, &parts, job.budget) {
             return Ok(Some(Self::of(parts, true)));
         }
         let copies = copies(job, &job.request.columns(&[target]), &parts).await?;
         parts.retain(|part| copies.binary_search(part).is_err());
-        Ok(Some(Self { classes: classes(&evidence, job.table.source.ranges(column), parts, is_cheap), copies }))
+        Ok(Some(Self { classes: classes(&evidence, job.table.source.ranges(column), parts, job.budget), copies }))
     }
 
     /// For targets whose rows must be read. A part stands out if it does in one of their columns.
@@ -102,13 +105,8 @@ impl Strata {
 }
 
 /// Sorts `parts` by whether they can list their values, and by whether they stand out. Long lists do
-/// not if `is_cheap` says that all lists will be read.
-fn classes(
-    evidence: &Evidence,
-    ranges: &[Option<[u32; 2]>],
-    parts: Vec<usize>,
-    is_cheap: impl Fn(&[usize]) -> bool,
-) -> Vec<Class> {
+/// not if all lists will be read.
+fn classes(evidence: &Evidence, ranges: &[Option<[u32; 2]>], parts: Vec<usize>, budget: u64) -> Vec<Class> {
     let rows = |parts: &[usize]| parts.iter().map(|&part| evidence.chunks[part].part.weighted_units()).sum::<f64>();
     let (mut listed, mut unlisted): (Vec<_>, Vec<_>) =
         parts.iter().partition(|&&part| evidence.chunks[part].value_set_bytes.is_some());
@@ -118,7 +116,8 @@ fn classes(
         unlisted = parts;
     }
     let are_few = rows(&unlisted) < 0.2 * rows(&listed);
-    let odd_listed = if is_cheap(&listed) { Vec::new() } else { long_lists(evidence, &listed) };
+    let odd_listed =
+        if is_cheap_to_list(evidence, &listed, budget) { Vec::new() } else { long_lists(evidence, &listed) };
     let odd_unlisted = if are_few { unlisted.clone() } else { outliers(evidence, ranges, &unlisted) };
     listed.retain(|part| odd_listed.binary_search(part).is_err());
     unlisted.retain(|part| odd_unlisted.binary_search(part).is_err());
@@ -152,12 +151,13 @@ async fn copies(job: &Job, columns: &[usize], parts: &[usize]) -> Result<Vec<usi
     let mut originals = HashMap::new();
     let mut pairs = Vec::new();
     for &part in &candidates {
-        let looks = evidence.iter().map(|(column, evidence)| {
-            let chunk = &evidence.chunks[part];
-            (chunk.part.units, chunk.non_null_rows, chunk.bytes, range(*column, part))
-        });
-        let original =
-            *originals.entry((looks.collect::<Vec<_>>(), has_several_files.then(|| places[part]))).or_insert(part);
+        let mut looks = combine(job.parts[part].units, if has_several_files { places[part] as u64 } else { 0 });
+        for (column, evidence) in &evidence {
+            let Chunk { non_null_rows, bytes, .. } = evidence.chunks[part];
+            let [min, max] = range(*column, part).map_or([u64::MAX; 2], |ends| ends.map(u64::from));
+            looks = [non_null_rows.unwrap_or(u64::MAX), bytes, min, max].into_iter().fold(looks, combine);
+        }
+        let original = *originals.entry(looks).or_insert(part);
         if original != part {
             pairs.push((part, original));
         }

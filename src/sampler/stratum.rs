@@ -64,8 +64,7 @@ impl Stratum {
             let is_thinned = splits_parts || counted.filter.is_some();
             evidence.filter(|_| is_thinned && job.is_free_to_choose()).is_some_and(|evidence| {
                 let chunks = || class.parts.iter().map(|&part| &evidence.chunks[part]);
-                chunks().all(|chunk| chunk.value_set_bytes.is_some() && !chunk.is_categorical)
-                    && is_cheap_to_list(&evidence, &class.parts, job.budget)
+                chunks().all(|chunk| !chunk.is_categorical) && is_cheap_to_list(&evidence, &class.parts, job.budget)
             })
         };
         let mut stratum = Self {

@@ -65,7 +65,10 @@ impl Witness {
                     && (self.witnesses == Self::MAX_PARTS || self.vouched_files.contains(&chunk.part.file))
             };
             self.unconfirmed.retain(|set| !is_believed(set.0));
-            let unseen = |values: &[u64]| values.iter().filter(|&&key| !self.seen.contains(key)).count();
+            let unseen = |values: &[u64]| match self.seen.len() {
+                0 => values.len(),
+                _ => values.iter().filter(|&&key| !self.seen.contains(key)).count(),
+            };
             let doubts = self
                 .unconfirmed
                 .iter()

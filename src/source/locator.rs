@@ -74,7 +74,7 @@ pub(super) fn place_of(field: &Field, stored: &Schema, likely: usize) -> Option<
         Some(found) if found.name() == name => Some(likely),
         _ => stored.fields().find(name).map(|found| found.0),
     };
-    match field.metadata().get(SPELLINGS) {
+    match note(field, SPELLINGS) {
         Some(spellings) => spellings.split(SEPARATOR).find_map(find),
         None => find(field.name()),
     }
@@ -82,7 +82,7 @@ pub(super) fn place_of(field: &Field, stored: &Schema, likely: usize) -> Option<
 
 /// The names that lead from that column to `field`.
 pub(super) fn path(field: &Field) -> impl Iterator<Item = &str> {
-    field.metadata().get(PATH).into_iter().flat_map(|path| path.split(SEPARATOR))
+    note(field, PATH).into_iter().flat_map(|path| path.split(SEPARATOR))
 }
 
 /// The member of a stored struct that `name` stands for on the way to `field`.
@@ -98,4 +98,9 @@ pub(super) fn member_in_any_case<'a>(stored: &'a Fields, name: &str) -> Option<(
 
 pub(super) fn has_lookalikes(fields: &Fields) -> bool {
     fields.iter().map(|field| field.name().to_lowercase()).collect::<HashSet<_>>().len() < fields.len()
+}
+
+/// An entry of a field's metadata. They are few, and this is asked for each chunk, so it hashes nothing.
+fn note<'a>(field: &'a Field, key: &str) -> Option<&'a String> {
+    field.metadata().iter().find_map(|(other, value)| (other == key).then_some(value))
 }

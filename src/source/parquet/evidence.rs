@@ -16,7 +16,8 @@ pub(super) fn part(group: &RowGroup) -> Part {
 
 pub(super) fn evidence(groups: &[RowGroup], schema: &Schema, column: usize, has_all_footers: bool) -> Evidence {
     let describe = |group: &RowGroup| {
-        let leaves = || chunks(group, schema, column);
+        let leaves: Vec<_> = chunks(group, schema, column).collect();
+        let leaves = || leaves.iter();
         Chunk {
             part: part(group),
             non_null_rows: group.non_null_rows(schema, column),
