@@ -1,22 +1,54 @@
 //! Finding the cheapest join tree: DPccp (Moerkotte and Neumann, 2006) over bushy trees, and
 //! greedy operator ordering (Fegaras, 1998) for graphs that are past the budget.
 
+use datafusion::common::{Result, internal_datafusion_err};
 use hashbrown::HashTable;
 
 use super::graph::{Cardinality, Graph, Set, members};
+use super::tree::Tree;
 use crate::choices::{Choice, Choices};
 use crate::random::{combine, mix};
+use crate::statistics::Stakes;
 
 /// The budget. It covers any graph of 10 relations, a star of 13 and a chain of 60. A step is a pair of
 /// sets that is tried, or a set that turns out to have no plan.
 const MAX_STEPS: usize = 40_000;
 const MAX_SUBSETS: usize = 6_000;
 
+/// Joins hand their rows on in batches, so a limit saves nothing before about this many.
+const MIN_ROWS_MADE: f64 = 16_384.0;
+/// A limit that takes a greater share of the rows is not planned for.
+const MAX_SHARE_TAKEN: f64 = 0.5;
+
+/// The tree to join all of `graph` by, of which only `limit` rows may be taken. `written` are the two
+/// sides of each join as it was written. Only an exhaustive search uses dynamic programming.
+pub(super) fn best_tree(
+    graph: &Graph,
+    written: &[[Set; 2]],
+    limit: Option<f64>,
+    is_exhaustive: bool,
+    choices: &Choices,
+) -> Result<(Tree, Stakes)> {
+    let share_taken = |limit: f64| limit.max(MIN_ROWS_MADE) / graph.rows(graph.all());
+    let share_taken = limit.map(share_taken).filter(|&share| share <= MAX_SHARE_TAKEN);
+    let search = Search::run(graph, share_taken, is_exhaustive).or_written(written, choices);
+    let best = search.get(graph.all()).ok_or_else(|| internal_datafusion_err!("the joins have no order"))?;
+    let stakes = match share_taken {
+        Some(_) => Stakes { cost: best.streamed_cost, regret: 0.0 },
+        None => {
+            // Any tree makes the same rows in the end.
+            let bad_cost = best.bad_cost - OUTPUT * best.rows * (best.doubt - 1.0);
+            Stakes { cost: best.cost + best.scan_cost, regret: (bad_cost - best.rival_cost).max(0.0) }
+        }
+    };
+    Ok((search.tree(graph.all(), share_taken.is_some()), stakes))
+}
+
 /// The best way found to join a set.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Best {
-    pub set: Set,
-    pub rows: f64,
+struct Best {
+    set: Set,
+    rows: f64,
     /// As a hash table.
     bytes: f64,
     /// The factor by which its rows may well be more.
@@ -24,8 +56,16 @@ pub(super) struct Best {
     cost: f64,
     /// The cost if every estimate is too low by its doubt.
     bad_cost: f64,
+    /// That of the next best tree.
+    rival_cost: f64,
+    /// Of its relations' scans, which `cost` leaves out.
+    scan_cost: f64,
+    /// Under a limit: the least cost, scans included, of the share of its rows that is taken, and what
+    /// that builds. Only build sides are paid in full.
+    streamed_cost: f64,
+    streamed_build: Set,
     /// The input with fewer bytes, to build the hash table from. Empty for a single relation.
-    pub build: Set,
+    build: Set,
     key_neighbours: Set,
 }
 
@@ -40,6 +80,10 @@ impl Best {
             doubt,
             cost: 0.0,
             bad_cost: 0.0,
+            rival_cost: f64::INFINITY,
+            scan_cost: members(set).map(|relation| graph.scan_cost(relation)).sum(),
+            streamed_cost: f64::INFINITY,
+            streamed_build: 0,
             build: 0,
             key_neighbours,
         }
@@ -48,11 +92,22 @@ impl Best {
     /// This set, as the join of `a` and `b`.
     fn by_joining(self, a: &Self, b: &Self) -> Self {
         let at_worst = |set: &Self| Self { rows: set.rows * set.doubt, bytes: set.bytes * set.doubt, ..*set };
+        let own = join_cost(a, b, self.rows);
         Self {
-            cost: a.cost + b.cost + join_cost(a, b, self.rows),
+            cost: a.cost + b.cost + own,
+            rival_cost: f64::min(a.rival_cost + b.cost, a.cost + b.rival_cost) + own,
             bad_cost: a.bad_cost + b.bad_cost + join_cost(&at_worst(a), &at_worst(b), self.rows * self.doubt),
             build: build_and_probe(a, b).0.set,
             ..self
+        }
+    }
+
+    /// Takes `build` as the side to build under a limit, if that is the cheapest so far.
+    fn consider_streaming(&mut self, build: &Self, probe: &Self, share_taken: f64) {
+        let building = build.cost + build.scan_cost + BUILD_PER_BYTE * build.bytes;
+        let cost = building + probe.streamed_cost + share_taken * probing_cost(build, probe, self.rows);
+        if cost < self.streamed_cost || self.streamed_build == 0 {
+            (self.streamed_cost, self.streamed_build) = (cost, build.set);
         }
     }
 
@@ -67,20 +122,26 @@ fn build_and_probe<'a>(a: &'a Best, b: &'a Best) -> (&'a Best, &'a Best) {
 }
 
 /// The cost of a row that a join makes.
-const OUTPUT: f64 = 2.0;
+pub(super) const OUTPUT: f64 = 2.0;
+/// 3 for a row of two numbers.
+pub(super) const BUILD_PER_BYTE: f64 = 3.0 / 40.0;
 
 /// The cost of one join, in units of probing with a row.
 fn join_cost(a: &Best, b: &Best, rows: f64) -> f64 {
-    /// 3 for a row of two numbers.
-    const BUILD_PER_BYTE: f64 = 3.0 / 40.0;
-    const COMPARISON: f64 = 0.3;
     let (build, probe) = build_and_probe(a, b);
-    let matching = if a.key_neighbours & b.set != 0 { 0.0 } else { COMPARISON * a.rows * b.rows };
-    BUILD_PER_BYTE * build.bytes + probe.rows + matching + OUTPUT * rows
+    BUILD_PER_BYTE * build.bytes + probing_cost(build, probe, rows)
 }
 
-pub(super) struct Search<'a> {
+fn probing_cost(build: &Best, probe: &Best, rows: f64) -> f64 {
+    const COMPARISON: f64 = 0.3;
+    let matching = if build.key_neighbours & probe.set != 0 { 0.0 } else { COMPARISON * build.rows * probe.rows };
+    probe.rows + matching + OUTPUT * rows
+}
+
+struct Search<'a> {
     graph: &'a Graph,
+    /// That of the rows, under a limit.
+    share_taken: Option<f64>,
     best: HashTable<Best>,
     steps: usize,
 }
@@ -104,8 +165,8 @@ fn up_to(relation: usize) -> Set {
 
 impl<'a> Search<'a> {
     /// `exhaustive` allows dynamic programming. Afterwards [`Self::get`] describes the whole tree.
-    pub fn run(graph: &'a Graph, exhaustive: bool) -> Self {
-        let mut search = Self::new(graph);
+    fn run(graph: &'a Graph, share_taken: Option<f64>, exhaustive: bool) -> Self {
+        let mut search = Self::new(graph, share_taken);
         let mut parts: Vec<Set> = (0..graph.len()).map(|relation| 1 << relation).collect();
         if exhaustive
             && search.all_connected_pairs().is_ok()
@@ -113,33 +174,36 @@ impl<'a> Search<'a> {
         {
             parts = components(graph);
         } else {
-            search = Self::new(graph);
+            search = Self::new(graph, share_taken);
         }
         search.join_greedily(parts);
         search
     }
 
-    fn new(graph: &'a Graph) -> Self {
-        let mut search = Self { graph, best: HashTable::new(), steps: 0 };
+    fn new(graph: &'a Graph, share_taken: Option<f64>) -> Self {
+        let mut search = Self { graph, share_taken, best: HashTable::new(), steps: 0 };
         for set in (0..graph.len()).map(|relation| 1 << relation) {
-            let alone = Best::new(graph, set, graph.key_neighbours(set));
+            let mut alone = Best::new(graph, set, graph.key_neighbours(set));
+            alone.streamed_cost = alone.scan_cost * share_taken.unwrap_or(1.0);
             search.best.insert_unique(hash(set), alone, |best| hash(best.set));
         }
         search
     }
 
-    pub fn get(&self, set: Set) -> Option<Best> {
+    fn get(&self, set: Set) -> Option<Best> {
         self.best.find(hash(set), |best| best.set == set).copied()
     }
 
-    /// The rows of `set` before the conditions whose relations `is_due` picks have been applied.
-    pub fn rows_before(&self, set: Set, is_due: impl Fn(Set) -> bool) -> f64 {
-        self.graph.rows(set) / self.graph.selectivity_of(is_due).max(f64::MIN_POSITIVE)
+    fn tree(&self, set: Set, is_streamed: bool) -> Tree {
+        let best = self.get(set);
+        let build = best.map_or(0, |best| if is_streamed { best.streamed_build } else { best.build });
+        let sides = (build != 0).then(|| Box::new([self.tree(build, false), self.tree(set & !build, is_streamed)]));
+        Tree { set, rows: best.map_or(1.0, |best| best.rows), sides, is_streamed }
     }
 
     /// The tree that joins `joins` in turn, the last of which gives all relations.
-    fn written(graph: &'a Graph, joins: &[[Set; 2]]) -> Self {
-        let mut search = Self::new(graph);
+    fn written(&self, joins: &[[Set; 2]]) -> Self {
+        let mut search = Self::new(self.graph, self.share_taken);
         for &[a, b] in joins {
             search.get(a).zip(search.get(b)).iter().for_each(|(a, b)| search.consider(a, b));
         }
@@ -147,8 +211,8 @@ impl<'a> Search<'a> {
     }
 
     /// This tree, or the one of the `written` joins unless this one gains more than the estimates' doubt.
-    pub fn or_written(self, written: &[[Set; 2]], choices: &Choices) -> Self {
-        let (all, other) = (up_to(self.graph.len() - 1), Self::written(self.graph, written));
+    fn or_written(self, written: &[[Set; 2]], choices: &Choices) -> Self {
+        let (all, other) = (self.graph.all(), self.written(written));
         let (found, written) = match (self.get(all), other.get(all)) {
             (Some(found), Some(written)) => (found, written),
             (Some(_), None) => return self,
@@ -157,9 +221,23 @@ impl<'a> Search<'a> {
         // Both make the same rows in the end, so that cost and its doubt decide nothing.
         let [(cost, bad_cost), (written_cost, written_bad_cost)] = [found, written]
             .map(|plan| (plan.cost - OUTPUT * plan.rows, plan.bad_cost - OUTPUT * plan.rows * plan.doubt));
-        let is_within_doubt =
-            written_cost <= cost + 0.02 * bad_cost || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost);
-        if choices.decide(Choice::Order, !is_within_doubt) { self } else { other }
+        let is_within_doubt = match self.share_taken {
+            Some(_) => written.streamed_cost <= 1.25 * found.streamed_cost,
+            None => {
+                written_cost <= cost + 0.02 * bad_cost || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost)
+            }
+        };
+        if choices.decide(Choice::Order, !is_within_doubt) {
+            return self;
+        }
+        let mut other = other;
+        let rival_cost = if found.cost < written.cost { found.cost } else { found.rival_cost };
+        other
+            .best
+            .find_mut(hash(all), |best| best.set == all)
+            .into_iter()
+            .for_each(|best| best.rival_cost = rival_cost);
+        other
     }
 
     fn consider(&mut self, a: &Best, b: &Best) {
@@ -174,8 +252,17 @@ impl<'a> Search<'a> {
             .or_insert_with(unplanned)
             .into_mut();
         let joined = best.by_joining(a, b);
-        if joined.score() < best.score() || best.build == 0 {
+        if best.build == 0 {
             *best = joined;
+        } else if joined.score() < best.score() {
+            *best = Best { rival_cost: joined.rival_cost.min(best.cost), ..joined };
+        } else {
+            best.rival_cost = best.rival_cost.min(joined.cost);
+        }
+        let Some(share_taken) = self.share_taken else { return };
+        // An outer, semi or anti join that builds the rows that it keeps may hold them back to the end.
+        for (build, probe) in [(a, b), (b, a)].into_iter().filter(|(_, probe)| !self.graph.is_attached(probe.set)) {
+            best.consider_streaming(build, probe, share_taken);
         }
     }
 
@@ -285,6 +372,7 @@ mod tests {
                 let members = ends.map(|relation| Member {
                     relation,
                     ndv: random.log_uniform(1.0, rows[relation] + 1.0),
+                    doubt: None,
                     non_null: 1.0,
                     in_range: 1.0,
                 });
@@ -315,7 +403,7 @@ mod tests {
             let (relations, extra) = (2 + round % 7, random.below(8));
             let graph = random_graph(random, relations, extra);
             let (found, least) =
-                (Search::run(&graph, true).get(up_to(relations - 1)).unwrap().score(), exhaustive(&graph));
+                (Search::run(&graph, None, true).get(up_to(relations - 1)).unwrap().score(), exhaustive(&graph));
             assert!((found / least - 1.0).abs() < 1e-9, "{found} against {least} for {graph:?}");
         }
     }
@@ -323,7 +411,7 @@ mod tests {
     #[test]
     fn graphs_past_the_budget_still_get_a_tree_of_keyed_joins() {
         let graph = random_graph(&mut stream(2, 0), 128, 40);
-        let search = Search::run(&graph, true);
+        let search = Search::run(&graph, None, true);
         let (mut open, mut leaves) = (vec![Set::MAX], 0);
         while let Some(set) = open.pop() {
             match search.get(set).unwrap().build {

@@ -33,10 +33,26 @@ pub(super) fn members(mut set: Set) -> impl Iterator<Item = usize> {
 pub(super) struct Member {
     pub relation: usize,
     pub ndv: f64,
+    /// The logarithm of how far its interval reaches below `ndv`. `None` if that is only the most there can be.
+    pub doubt: Option<f64>,
     /// The shares of its rows whose key is not null, and is within the other members' range.
     pub non_null: f64,
     pub in_range: f64,
 }
+
+impl Member {
+    /// A key of which only a bound is known most likely refers to the member with the fewest values: `ceiling`.
+    pub fn take_for_foreign_key(&mut self, ceiling: f64) {
+        if self.doubt.is_none() {
+            self.ndv = self.ndv.min(ceiling);
+        }
+    }
+}
+
+/// The logarithms of the doubt that no interval covers. Even exact counts of each key leave out how keys and
+/// filters go together, and NDVs leave out how unevenly the values are spread.
+const DOUBT_OF_DEPENDENCE: f64 = 0.15;
+const DOUBT_OF_A_GUESS: f64 = 1.0;
 
 /// A class of equal keys or, with several `classes`, a composite key.
 #[derive(Debug, Clone)]
@@ -69,6 +85,20 @@ impl Key {
         let own = self.observed.iter().position(|&other| other == relation && set >> relation & 1 == 1)?;
         let (key, others) = (*self.correlated_as.get(own)?, self.observed_in(set).0 & !(1 << own));
         Some(Partners { key, frequencies: self.frequencies.as_ref()?, own, others }).filter(|_| others != 0)
+    }
+
+    /// The logarithm of the factor by which joining the members in `set` may well give more rows. The rows
+    /// are divided by the greatest NDV, so it is that one's interval, unless all were counted.
+    fn doubt(&self, set: Set, are_whole: Option<bool>) -> f64 {
+        let members = self.members.iter().filter(|member| set >> member.relation & 1 == 1);
+        let greatest = members.max_by(|a, b| a.ndv.total_cmp(&b.ndv).then(a.doubt.is_some().cmp(&b.doubt.is_some())));
+        let interval = greatest.and_then(|member| member.doubt).unwrap_or(DOUBT_OF_A_GUESS);
+        match are_whole {
+            _ if self.is_lookup => DOUBT_OF_DEPENDENCE,
+            Some(true) => DOUBT_OF_DEPENDENCE,
+            Some(false) => interval.hypot(DOUBT_OF_DEPENDENCE),
+            None => interval.hypot(DOUBT_OF_A_GUESS),
+        }
     }
 
     /// How many times the rows that containment gives for the members in `set` their frequencies
@@ -105,18 +135,23 @@ pub(super) struct Cardinality {
     pub doubt: f64,
 }
 
-/// The mean bytes of a relation's rows.
+/// What is known of a relation beside its rows.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Width {
-    pub whole: f64,
+pub(super) struct Details {
+    /// The mean bytes of a row.
+    pub width: f64,
     /// Without the columns that are only keys, which a join drops when it is done with them.
-    pub carried: f64,
+    pub carried_width: f64,
+    /// The logarithm of the factor by which its rows may well be more.
+    pub doubt: f64,
+    /// The part of the cost of making its rows that stops when no more are asked for.
+    pub scan_cost: f64,
 }
 
 #[derive(Debug, Clone)]
 pub(super) struct Graph {
     rows: Vec<f64>,
-    widths: Vec<Width>,
+    details: Vec<Details>,
     keys: Vec<(Set, Key)>,
     /// For each relation, its keys and its place in each: composites first, the longest first.
     keys_of: Vec<Vec<(usize, usize)>>,
@@ -152,7 +187,7 @@ impl Graph {
             members(set).for_each(|relation| by_anything[relation] |= set);
         }
         Self {
-            widths: vec![Width::default(); rows.len()],
+            details: vec![Details::default(); rows.len()],
             attached_to: vec![0; rows.len()],
             attachments: Vec::new(),
             correlations: Vec::new(),
@@ -166,8 +201,8 @@ impl Graph {
         }
     }
 
-    pub fn with_widths(self, widths: Vec<Width>) -> Self {
-        Self { widths, ..self }
+    pub fn with_details(self, details: Vec<Details>) -> Self {
+        Self { details, ..self }
     }
 
     pub fn with_correlations(self, correlations: Vec<(usize, Correlations)>) -> Self {
@@ -204,9 +239,22 @@ impl Graph {
         const KEY_BYTES: f64 = 8.0;
         HASH_ENTRY_BYTES
             + match set.count_ones() {
-                1 => self.widths[set.trailing_zeros() as usize].whole,
-                _ => KEY_BYTES + members(set).map(|relation| self.widths[relation].carried).sum::<f64>(),
+                1 => self.details[set.trailing_zeros() as usize].width,
+                _ => KEY_BYTES + members(set).map(|relation| self.details[relation].carried_width).sum::<f64>(),
             }
+    }
+
+    pub fn scan_cost(&self, relation: usize) -> f64 {
+        self.details[relation].scan_cost
+    }
+
+    /// Whether `set` is the far side of an outer, semi or anti join.
+    pub fn is_attached(&self, set: Set) -> bool {
+        set.count_ones() == 1 && self.attached_to[set.trailing_zeros() as usize] != 0
+    }
+
+    pub fn all(&self) -> Set {
+        Set::MAX >> (MOST_RELATIONS - self.len())
     }
 
     pub fn len(&self) -> usize {
@@ -229,12 +277,11 @@ impl Graph {
     }
 
     pub fn cardinality(&self, set: Set) -> Cardinality {
-        /// The logarithms of the doubt that a key adds: read whole, sampled, and known by its NDV alone.
-        const DOUBTS: [f64; 3] = [0.15, 0.4, 1.0];
         if let Some(seed) = self.random_seed {
             return Cardinality { rows: random_rows(&mut stream(seed, mix(set as u64))).max(1.0), doubt: 1.0 };
         }
-        let (mut rows, mut squares) = (self.contained_rows(set), 0.0);
+        let mut rows = self.contained_rows(set);
+        let mut squares: f64 = members(set).map(|relation| self.details[relation].doubt.powi(2)).sum();
         // A composite key speaks for all but one of its relations in each of its classes.
         let mut spoken_for: Vec<(&[usize], Set)> = Vec::new();
         let mut observed = Vec::new();
@@ -245,8 +292,7 @@ impl Graph {
             if open.count_ones() > 1 {
                 let correction = key.correction(open);
                 rows *= correction.map_or(1.0, |correction| correction.0);
-                let unobserved = if key.is_lookup { 0 } else { 2 };
-                squares += DOUBTS[correction.map_or(unobserved, |(_, is_whole)| usize::from(!is_whole))].powi(2);
+                squares += key.doubt(open, correction.map(|correction| correction.1)).powi(2);
                 spoken_for.extend((key.classes.len() > 1).then_some((&key.classes[..], open & (open - 1))));
                 observed.extend(correction.map(|_| (key, open)));
             }
@@ -258,7 +304,7 @@ impl Graph {
         for condition in self.conditions.iter().chain(&self.attachments).filter(|condition| condition.needs & !set == 0)
         {
             rows *= condition.selectivity;
-            squares += DOUBTS[if condition.is_guess { 2 } else { 0 }].powi(2);
+            squares += if condition.is_guess { DOUBT_OF_A_GUESS } else { DOUBT_OF_DEPENDENCE }.powi(2);
         }
         Cardinality { rows: rows.clamp(1.0, MOST_ROWS), doubt: f64::exp(squares.sqrt().min(3.0)) }
     }
@@ -306,7 +352,9 @@ mod tests {
     fn key(classes: &[usize], ndvs: &[(usize, f64)]) -> Key {
         Key::new(
             classes.to_vec(),
-            ndvs.iter().map(|&(relation, ndv)| Member { relation, ndv, non_null: 1.0, in_range: 1.0 }).collect(),
+            ndvs.iter()
+                .map(|&(relation, ndv)| Member { relation, ndv, doubt: None, non_null: 1.0, in_range: 1.0 })
+                .collect(),
         )
     }
 

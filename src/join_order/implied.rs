@@ -25,7 +25,7 @@ const MOST_KEPT: f64 = 0.95;
 
 /// One of `region`'s inputs, under the implied filters that remove some of its sampled rows.
 pub(super) fn with_implied_filters(mut input: Rc<Node>, region: &Region, choices: &Choices) -> Result<Rc<Node>> {
-    let passing = |lineage: &Lineage| Some(ScanStatistics::of(&lineage.provider)?.selectivity(&lineage.filters));
+    let passing = |lineage: &Lineage| Some(ScanStatistics::of(&lineage.provider)?.selectivity(&lineage.filters).share);
     for condition in region.conditions.iter().filter(|condition| condition.is_affordable) {
         let Some(filter) = implied(&condition.expr, input.plan.schema()) else { continue };
         let Some(unfiltered) = &input.lineage else { break };

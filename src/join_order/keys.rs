@@ -10,6 +10,7 @@ use super::correlation::Correlations;
 use super::frequencies::{ClassFrequencies, Observed};
 use super::graph::{Key, Member, Set};
 use super::node::{Node, Origin, Traced};
+use crate::statistics::Domain;
 
 /// Expressions that are all equal, by the relation that each is over.
 pub(super) type Class = BTreeMap<usize, Vec<Expr>>;
@@ -65,24 +66,54 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
             let parts =
                 || shared.iter().flat_map(|&class| &singles[class]).filter(|(member, _)| member.relation == relation);
             let node = &relations[relation];
-            let ndv = node
-                .group_domain(&exprs)
-                .map_or(node.rows?, |ndv| ndv * parts().map(|(_, overlap)| overlap).product::<f64>());
+            let domain = node.group_domain(&exprs);
+            let overlap: f64 = parts().map(|(_, overlap)| overlap).product();
+            let ndv = domain.map_or(node.rows?, |domain| domain.ndv * overlap);
             let product = |of: fn(&Member) -> f64| parts().map(|(member, _)| of(member)).product();
             Some(Member {
                 relation,
                 ndv: ndv.min(product(|part| part.ndv)),
+                doubt: domain.and_then(|domain| domain.doubt).map(|[below, _]| below),
                 non_null: product(|part| part.non_null),
                 in_range: product(|part| part.in_range),
             })
         };
-        Key::new(shared.clone(), (0..relations.len()).filter_map(member).collect())
+        let mut members: Vec<_> = (0..relations.len()).filter_map(member).collect();
+        let ceiling = members.iter().map(|member| member.ndv).fold(f64::INFINITY, f64::min);
+        members.iter_mut().for_each(|member| member.take_for_foreign_key(ceiling));
+        Key::new(shared.clone(), members)
     };
     let single = |(class, members): (usize, &Vec<(Member, f64)>)| {
         Key::new(vec![class], members.iter().map(|member| member.0).collect())
     };
     let all = singles.iter().enumerate().map(single).chain(composites.into_iter().map(composite));
     all.map(|key| with_frequencies(key, classes, relations, as_sets)).collect()
+}
+
+/// Asks for a glance at each member of `class` that could make its join far larger than it seems. A join
+/// grows only where two members both repeat a value, and footers do not show one that is frequent.
+pub(super) fn insist_on_members_that_may_grow(class: &Class, relations: &[Rc<Node>]) {
+    /// So few rows cannot multiply the others much.
+    const MAX_HARMLESS_ROWS: f64 = 16.0;
+    let rows = |relation: usize| relations[relation].rows.unwrap_or(0.0);
+    let mut members: Vec<_> = class.iter().filter(|(relation, _)| rows(**relation) > MAX_HARMLESS_ROWS).collect();
+    members.sort_by(|a, b| rows(*a.0).total_cmp(&rows(*b.0)));
+    let mut may_repeat = false;
+    for (place, (&relation, exprs)) in members.iter().copied().enumerate() {
+        let origin = relations[relation].origin(&exprs[0]);
+        let domain = origin.and_then(|origin| origin.table.domain(&[origin.column]));
+        let is_guess = domain.is_none_or(|domain| domain.doubt.is_none());
+        // The largest is the dearest to look at, and harmless if the others are unique.
+        if may_repeat || (is_guess && place + 1 < members.len()) {
+            let traced = relations[relation].traced(&[&exprs[0]]).map(|traced| traced.0);
+            traced.or(origin.map(|origin| origin.table)).inspect(|table| table.insist_on_a_glance());
+        }
+        let is_unique = |(origin, domain): (Origin, Domain)| match domain.doubt {
+            Some(_) => origin.table.rows().is_some_and(|rows| domain.ndv >= 0.9 * rows * (1.0 - domain.null_share)),
+            None => origin.table.is_dense_key(origin.column),
+        };
+        may_repeat |= !origin.zip(domain).is_some_and(is_unique);
+    }
 }
 
 /// The expressions that make `key` in one of its relations.
@@ -100,8 +131,8 @@ pub(super) fn correlations(keys: &mut [Key], classes: &[Class], relations: &[Rc<
     let members = held.iter().map(Vec::len).sum();
     let sample = |(relation, keys): (usize, Vec<Vec<&Expr>>)| {
         let (table, lineage, mut traced) = relations[relation].traced(&keys.concat())?;
-        let keys = keys.iter().map(|key| traced.drain(..key.len()).collect()).collect();
-        Some((relation, Correlations::new(table.key_rows(&lineage.filters, keys)?, members)))
+        let keys: Vec<_> = keys.iter().map(|key| traced.drain(..key.len()).collect()).collect();
+        Some((relation, Correlations::new(table.key_rows(&lineage.filters, &keys)?, members)))
     };
     let has_a_third_party = relations.len() > 2;
     held.into_iter().enumerate().filter(|(_, keys)| has_a_third_party && keys.len() > 1).filter_map(sample).collect()
@@ -109,29 +140,23 @@ pub(super) fn correlations(keys: &mut [Key], classes: &[Class], relations: &[Rc<
 
 /// Whether all members but one are whole tables that have one row for every number in the class's
 /// range, as a dimension has for its surrogate keys. Frequencies then have nothing to add, and are
-/// not sampled. `None` until the ranges have been collected.
-fn is_lookup(class: &Class, relations: &[Rc<Node>]) -> Option<bool> {
+/// not sampled.
+fn is_lookup(class: &Class, relations: &[Rc<Node>]) -> bool {
     let mut members = Vec::new();
     for (&relation, exprs) in class {
         let node = &relations[relation];
-        let Some(origin) = node.origin(&exprs[0]) else { return Some(false) };
-        if origin.table.awaits_key_range(origin.column) {
-            return None;
-        }
-        let Some(range) = origin.table.key_range(origin.column) else { return Some(false) };
+        let Some(origin) = node.origin(&exprs[0]) else { return false };
+        let Some(range) = origin.table.key_range(origin.column) else { return false };
         let is_whole = node.lineage.is_some() && origin.lineage.filters.is_empty() && node.rows == origin.table.rows();
         members.push((range, origin.table.is_dense_key(origin.column) && is_whole));
     }
     let all = members.iter().map(|member| member.0).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-    Some(members.iter().filter(|&&(range, is_dimension)| !is_dimension || Some(range) != all).count() <= 1)
+    members.iter().filter(|&&(range, is_dimension)| !is_dimension || Some(range) != all).count() <= 1
 }
 
 fn with_frequencies(key: Key, classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> Key {
-    if let [class] = key.classes[..] {
-        match is_lookup(&classes[class], relations) {
-            Some(false) => {}
-            known => return Key { is_lookup: known.is_some(), ..key },
-        }
+    if matches!(key.classes[..], [class] if is_lookup(&classes[class], relations)) {
+        return Key { is_lookup: true, ..key };
     }
     let exprs = |member: &Member| exprs_of(&key, classes, member.relation);
     let traced = Vec::from_iter(key.members.iter().map(|member| relations[member.relation].traced(&exprs(member))));
@@ -162,6 +187,8 @@ fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
     let origins: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].origin(&exprs[0])).collect();
     let ranges: Vec<_> = class.iter().map(|(&relation, exprs)| relations[relation].key_range(&exprs[0])).collect();
     let common = ranges.iter().flatten().copied().reduce(|a, b| (a.0.max(b.0), a.1.min(b.1)));
+    let whole = origins.iter().flatten().filter_map(|origin| origin.table.domain(&[origin.column]));
+    let ceiling = whole.map(|domain| domain.ndv).fold(f64::INFINITY, f64::min);
     let members = class.iter().zip(origins.into_iter().zip(ranges)).map(|((&relation, exprs), (origin, range))| {
         let domain = relations[relation].domain(&exprs[0]);
         let (overlap, passing) = origin
@@ -169,7 +196,17 @@ fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
             .zip(common)
             .and_then(|((origin, own), common)| within(origin, own, common))
             .unwrap_or((1.0, 1.0));
-        (Member { relation, ndv: domain.ndv * overlap, non_null: 1.0 - domain.null_share, in_range: passing }, overlap)
+        let mut member = Member {
+            relation,
+            ndv: domain.ndv * overlap,
+            doubt: domain.doubt.map(|[below, _]| below),
+            non_null: 1.0 - domain.null_share,
+            in_range: passing,
+        };
+        if origin.is_some() {
+            member.take_for_foreign_key(ceiling);
+        }
+        (member, overlap)
     });
     members.collect()
 }
@@ -179,7 +216,9 @@ fn within(origin: Origin, own: (i64, i64), common: (i64, i64)) -> Option<(f64, f
     let width = |(least, greatest): (i64, i64)| (greatest as f64 - least as f64 + 1.0).max(1.0);
     let overlap = width(common) / width(own);
     // Values that do not fill their range, such as those with an outlier, are not spread evenly.
-    if overlap > 0.5 || origin.table.domain(&[origin.column])?.ndv < 0.2 * width(own) {
+    let fills_it = |domain: Domain| domain.ndv >= 0.2 * width(own) && domain.doubt.is_some();
+    if overlap > 0.5 || !(fills_it(origin.table.domain(&[origin.column])?) || origin.table.is_dense_key(origin.column))
+    {
         return None;
     }
     let filters = &origin.lineage.filters;
@@ -188,5 +227,6 @@ fn within(origin: Origin, own: (i64, i64), common: (i64, i64)) -> Option<(f64, f
     }
     let key = cast(ident(origin.name()), DataType::Int64);
     let in_range = [filters.clone(), vec![key.clone().gt_eq(lit(common.0)), key.lt_eq(lit(common.1))]].concat();
-    Some((overlap, (origin.table.selectivity(&in_range) / origin.table.selectivity(filters).max(1e-12)).min(1.0)))
+    let [within, all] = [&in_range, filters].map(|filters| origin.table.selectivity(filters).share);
+    Some((overlap, (within / all.max(1e-12)).min(1.0)))
 }

@@ -34,6 +34,7 @@ mod relations;
 mod scan_filters;
 mod shares;
 mod sides;
+mod tree;
 mod walk;
 mod widths;
 
@@ -46,13 +47,13 @@ pub(crate) use fallible::physical_may_fail;
 pub(crate) use sides::{SelectJoinsByEstimates, ShowJoinEstimates, is_join};
 
 use crate::choices::Choices;
-use crate::statistics::{QueryStatistics, StatisticsSession};
+use crate::statistics::{QueryStatistics, Stakes, StatisticsSession};
 
 /// A statement with more joins keeps their written order.
 const MOST_JOINS: usize = 512;
 
-/// Answers raise new questions: a key's range decides which filters are worth trying.
-const MOST_PASSES: usize = 4;
+/// Answers raise new questions, and the stakes: a key's range decides which filters are worth trying.
+const MOST_PASSES: usize = 8;
 
 pub(crate) fn has_joins_to_order(plan: &LogicalPlan) -> Result<bool> {
     let mut joins = 0;
@@ -63,7 +64,8 @@ pub(crate) fn has_joins_to_order(plan: &LogicalPlan) -> Result<bool> {
     Ok((1..=MOST_JOINS).contains(&joins))
 }
 
-/// Samples what the joins of `plan` depend on, and returns the plan reordered, with its estimates.
+/// Samples what the joins of `plan` depend on, as far as that pays. Returns the plan reordered, with its
+/// estimates, and what is at stake in it.
 ///
 /// # Errors
 ///
@@ -73,15 +75,19 @@ pub(crate) async fn reorder(
     statistics: &QueryStatistics,
     estimates: Estimates,
     context: &StatisticsSession<'_>,
-) -> Result<LogicalPlan> {
+) -> Result<(LogicalPlan, Stakes)> {
     let choices = Choices::of(context.session.config_options());
+    // Footers answer at once, so reading them first spares a pass.
+    walk::ask_for_footers(plan)?;
+    statistics.collect(context).await?;
     let mut passes = 0;
     loop {
         passes += 1;
         let is_last = passes == MOST_PASSES;
-        let reordered = walk::Walk::run(plan, statistics, estimates, &choices, is_last)?;
+        let (reordered, stakes) = walk::Walk::run(plan, statistics, estimates, &choices, is_last)?;
+        statistics.weigh(stakes);
         if is_last || !statistics.has_missing() {
-            return Ok(reordered);
+            return Ok((reordered, stakes));
         }
         statistics.collect(context).await?;
     }

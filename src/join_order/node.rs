@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, internal_datafusion_err};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 
 use super::lists::{expanded_columns, list_sizes};
 use crate::source::lineage::Lineage;
@@ -50,11 +50,12 @@ impl Origin<'_> {
             .filter(|filter| filter.column_refs().iter().all(|column| column.name == name))
             .cloned()
             .collect();
-        let (whole, passing) = (self.table.domain(&[self.column]), self.table.selectivity(&own));
+        let (whole, passing) = (self.table.domain(&[self.column]), self.table.selectivity(&own).share);
         whole.map(|whole| match own.is_empty() {
             true => whole,
             false => {
-                Domain { ndv: whole.ndv * (passing / (1.0 - whole.null_share).max(1e-9)).min(1.0), null_share: 0.0 }
+                let ndv = whole.ndv * (passing / (1.0 - whole.null_share).max(1e-9)).min(1.0);
+                Domain { ndv, null_share: 0.0, ..whole }
             }
         })
     }
@@ -81,9 +82,35 @@ pub(super) fn substituted(expr: &Expr, replacement: impl Fn(&Column) -> Option<E
     expr.clone().transform_up(replace).ok().map(|replaced| replaced.data)
 }
 
+pub(super) fn scanned_columns(scan: &TableScan) -> Vec<usize> {
+    scan.projection.clone().unwrap_or_else(|| (0..scan.projected_schema.fields().len()).collect())
+}
+
 impl Node {
     pub fn new(plan: LogicalPlan, rows: Option<f64>, inputs: Vec<Rc<Self>>) -> Rc<Self> {
         Rc::new(Self { plan, rows, inputs, lineage: None, widths: OnceCell::new() })
+    }
+
+    /// What reading and filtering its rows costs, if they stream from one table. Any other node has had its
+    /// cost counted, and pays it however few of its rows are taken.
+    pub fn scan_cost(&self) -> f64 {
+        let leaf = std::iter::successors(Some(self), |node| node.inputs.first().map(Rc::as_ref)).last();
+        let cost = || {
+            let (lineage, LogicalPlan::TableScan(scan)) = (self.lineage.as_ref()?, &leaf?.plan) else { return None };
+            Some(ScanStatistics::of(&lineage.provider)?.scan_cost(scanned_columns(scan), &lineage.filters))
+        };
+        cost().unwrap_or(0.0)
+    }
+
+    /// The logarithm of the factor by which its filters may well keep more rows.
+    #[recursive::recursive]
+    pub fn doubt(&self) -> f64 {
+        match &self.lineage {
+            Some(lineage) => {
+                ScanStatistics::of(&lineage.provider).map_or(0.0, |table| table.selectivity(&lineage.filters).doubt)
+            }
+            None => self.inputs.iter().map(|input| input.doubt()).fold(0.0, f64::max),
+        }
     }
 
     /// The table column that `expr`, over this node's output, comes from unchanged.
@@ -184,7 +211,7 @@ impl Node {
     /// The values that `expr` is drawn from. Without statistics, each row is taken to have its own.
     #[recursive::recursive]
     pub fn domain(&self, expr: &Expr) -> Domain {
-        let guess = |node: &Self| Domain { ndv: node.rows.unwrap_or(1.0), null_share: 0.0 };
+        let guess = |node: &Self| Domain::at_most(node.rows.unwrap_or(1.0));
         if let Some(origin) = self.origin(expr) {
             return origin.domain().unwrap_or_else(|| guess(origin.base));
         }
@@ -196,7 +223,7 @@ impl Node {
         }
         let ndv: f64 =
             expr.column_refs().into_iter().map(|column| self.domain(&Expr::Column(column.clone())).ndv).product();
-        Domain { ndv: if expr.column_refs().len() > 1 { ndv.min(guess(self).ndv) } else { ndv }, null_share: 0.0 }
+        Domain::at_most(if expr.column_refs().len() > 1 { ndv.min(guess(self).ndv) } else { ndv })
     }
 
     /// The values of a column that this node makes.
@@ -215,19 +242,20 @@ impl Node {
                 let nulls = branches.iter().map(|(domain, rows)| domain.null_share * rows);
                 Some(Domain {
                     ndv: branches[0].0.ndv + added.sum::<f64>(),
+                    doubt: branches[0].0.doubt,
                     null_share: nulls.sum::<f64>() / self.rows?,
                 })
             }
             LogicalPlan::Unnest(unnest) => {
                 let list = expanded_columns(unnest).binary_search(&unnest.dependency_indices[index]).ok()?;
-                Some(Domain { ndv: list_sizes(unnest)?.ndvs[list], null_share: 0.0 })
+                Some(Domain::at_most(list_sizes(unnest)?.ndvs[list]))
             }
             _ => None,
         }
     }
 
     /// The combinations of `exprs`, which are some of one table's columns, if they are analysed.
-    pub fn group_domain(&self, exprs: &[&Expr]) -> Option<f64> {
+    pub fn group_domain(&self, exprs: &[&Expr]) -> Option<Domain> {
         let origins = exprs.iter().map(|expr| self.origin(expr)).collect::<Option<Vec<_>>>()?;
         let first =
             origins.first().filter(|first| origins.iter().all(|origin| std::ptr::eq(origin.base, first.base)))?;
@@ -235,7 +263,8 @@ impl Node {
             Vec::from_iter(origins.iter().map(|origin| origin.column).collect::<std::collections::BTreeSet<_>>());
         let (group, table_rows) = (first.table.domain(&columns), first.table.rows()?);
         let product: f64 = exprs.iter().map(|expr| self.domain(expr).ndv).product();
-        Some(group.map_or(table_rows, |group| group.ndv).min(product))
+        let group = group.unwrap_or(Domain::at_most(table_rows));
+        Some(Domain { ndv: group.ndv.min(product), ..group })
     }
 
     /// The combinations of `exprs` among this node's rows.

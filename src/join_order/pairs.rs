@@ -27,10 +27,9 @@ pub(super) fn selectivity(relations: [&Node; 2], keys: &[[&Expr; 2]], conditions
     let values = |side: usize, keys: &[[&Expr; 2]]| {
         let own = columns.iter().filter(|column| relations[side].plan.schema().has_column(column));
         let own = Vec::from_iter(own.map(|&column| Expr::Column(column.clone())));
-        let (table, lineage, mut key) =
+        let (table, lineage, exprs) =
             relations[side].traced(&Vec::from_iter(keys.iter().map(|key| key[side]).chain(&own)))?;
-        let exprs = key.split_off(keys.len());
-        table.values(&lineage.filters, key, exprs)
+        table.values(&lineage.filters, exprs, keys.len())
     };
     let [left, right] = [values(0, keys), values(1, keys)];
     let (left, right) = (left?, right?);

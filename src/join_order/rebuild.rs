@@ -1,48 +1,30 @@
-//! From a region to a plan: the best tree for its graph, and that tree's joins.
+//! From a tree of a region's relations to a plan.
 
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result, internal_datafusion_err};
+use datafusion::common::{Column, DFSchema, JoinConstraint, JoinType, NullEquality, Result};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, Operator, Projection};
-use rand::RngExt;
 
-use super::enumerate::Search;
 use super::estimate::Estimates;
-use super::graph::Set;
+use super::graph::{Graph, Set};
 use super::guards::{guarded, with_guards};
 use super::implied::implied_for_join;
 use super::keys::Class;
 use super::node::Node;
 use super::region::{Attachment, Region};
-use super::relations::Relations;
-use crate::choices::Choices;
+use super::relations::{Placed, Relations};
+use super::tree::Tree;
+use super::widths::Stated;
 
-struct Rebuild<'a> {
-    relations: &'a Relations<'a>,
-    search: Search<'a>,
-    estimates: Estimates,
-}
-
-/// `inputs` are the region's, estimated, and `written` is the schema of its topmost join.
-/// `is_worth_searching` is asked once the region's own statistics have been looked up.
-pub(super) fn rebuild(
-    region: &Region,
-    inputs: Vec<Rc<Node>>,
-    written: &DFSchema,
-    estimates: Estimates,
-    choices: &Choices,
-    is_worth_searching: impl FnOnce() -> bool,
-) -> Result<Rc<Node>> {
-    let relations = Relations::new(region, inputs);
-    let graph = relations.graph().with_random_seed(choices.draw(RngExt::random));
-    let written_joins =
-        Vec::from_iter(region.written.iter().map(|sides| sides.each_ref().map(|side| relations.set_of(side))));
-    let search = Search::run(&graph, is_worth_searching()).or_written(&written_joins, choices);
-    let all = relations.set_of(&(0..region.inputs.len()));
-    as_written(Rebuild { relations: &relations, search, estimates }.plan(all)?, region, written)
+pub(super) struct Rebuild<'a> {
+    pub relations: &'a Relations<'a>,
+    pub graph: &'a Graph,
+    /// A closer one, for the rows that `EXPLAIN` shows.
+    pub shown: Option<&'a Graph>,
+    pub estimates: Estimates,
 }
 
 /// Gives the region's columns the order, the names and the metadata that they were written with.
@@ -112,79 +94,107 @@ fn filtered(input: Rc<Node>, filter: Option<Expr>, rows: f64) -> Result<Rc<Node>
     Ok(Node::new(with_guards(plan)?, Some(rows), vec![input]))
 }
 
-impl Rebuild<'_> {
-    fn plan(&self, set: Set) -> Result<Rc<Node>> {
-        let best =
-            self.search.get(set).ok_or_else(|| internal_datafusion_err!("the join order has no plan for a subset"))?;
-        let (build, probe, Relations { nodes, classes, conditions, .. }) =
-            (best.build, set & !best.build, self.relations);
-        let is_due = |needs: Set| needs & !set == 0 && (build == 0 || (needs & build != 0 && needs & probe != 0));
-        let due = |may_fail: bool| {
-            let due =
-                conditions.iter().filter(move |placed| is_due(placed.needs) && placed.condition.may_fail == may_fail);
-            due.map(|placed| placed.condition.expr.clone())
+impl<'a> Rebuild<'a> {
+    /// `written` is the schema of the region's topmost join.
+    pub fn region(&self, tree: &Tree, written: &DFSchema) -> Result<Rc<Node>> {
+        as_written(self.plan(tree)?, self.relations.region, written)
+    }
+
+    fn plan(&self, tree: &Tree) -> Result<Rc<Node>> {
+        let narrowed = |side: &Tree| {
+            let used = self.used_above(side.set);
+            narrowed(self.plan(side)?, |column| {
+                side.sides.is_none() || used.contains(column) || self.relations.outputs.contains(column)
+            })
         };
-        if build == 0 {
-            let relation = Rc::clone(&nodes[set.trailing_zeros() as usize]);
-            return filtered(relation, guarded(conjunction(due(false)), due(true).collect()), best.rows);
+        match tree.sides.as_deref() {
+            None => self.relation(tree),
+            Some([build, probe]) => self.join(tree, [narrowed(build)?, narrowed(probe)?]),
         }
+    }
+
+    /// The conditions that are applied at the top of `tree`.
+    fn due(&self, tree: &Tree) -> impl Iterator<Item = &'a Placed<'a>> {
+        self.relations.conditions.iter().filter(move |placed| tree.is_first_to_have(placed.needs))
+    }
+
+    /// Those of them that can fail, or those that cannot.
+    fn due_exprs(&self, tree: &Tree, may_fail: bool) -> Vec<Expr> {
+        let due = self.due(tree).filter(|placed| placed.condition.may_fail == may_fail);
+        due.map(|placed| placed.condition.expr.clone()).collect()
+    }
+
+    /// For a `tree` of one relation.
+    pub fn relation(&self, tree: &Tree) -> Result<Rc<Node>> {
+        let relation = Rc::clone(&self.relations.nodes[tree.set.trailing_zeros() as usize]);
+        filtered(relation, guarded(conjunction(self.due_exprs(tree, false)), self.due_exprs(tree, true)), tree.rows)
+    }
+
+    /// The join at the top of `tree`, of the plans for its sides.
+    pub fn join(&self, tree: &Tree, mut inputs: [Rc<Node>; 2]) -> Result<Rc<Node>> {
+        let Relations { classes, conditions, .. } = self.relations;
+        let mut sides = [tree.build(), tree.set & !tree.build()];
+        let mut streamed = tree.is_streamed.then_some(1);
         // The attached side goes on the right. `JoinSelection` swaps it if that is the one to build.
-        let sides = if self.attachment(build).is_some() { [probe, build] } else { [build, probe] };
-        let inputs = vec![self.narrowed(sides[0])?, self.narrowed(sides[1])?];
-        if let Some(Attachment { join_type, keys, filter, .. }) = self.attachment(sides[1]) {
-            let above = guarded(conjunction(due(false)), due(true).collect());
-            let rows = self.search.rows_before(set, |needs| above.is_some() && is_due(needs));
-            let join = joined(inputs, keys.clone(), filter.clone(), *join_type, rows)?;
-            return filtered(join.with_estimate(self.estimates), above, best.rows);
+        if self.attachment(sides[0]).is_some() {
+            sides.reverse();
+            inputs.reverse();
+            streamed = streamed.map(|_| 0);
         }
-        let [left, right] = [0, 1].map(|side| inputs[side].plan.schema());
-        let later = conditions.iter().filter(|placed| placed.condition.is_affordable && placed.needs & !set != 0);
+        let stated = |more: f64| Stated {
+            estimates: self.estimates,
+            shown_rows: self.shown.map(|graph| graph.rows(tree.set) * more),
+            streamed,
+        };
+        let [safe, failing] = [false, true].map(|may_fail| self.due_exprs(tree, may_fail));
+        if let Some(Attachment { join_type, keys, filter, .. }) = self.attachment(sides[1]) {
+            let above = guarded(conjunction(safe), failing);
+            let more = self.graph.selectivity_of(|needs| tree.is_first_to_have(needs)).max(f64::MIN_POSITIVE).recip();
+            let join = joined(inputs.into(), keys.clone(), filter.clone(), *join_type, tree.rows * more)?;
+            return filtered(join.with_estimate(stated(more)), above, tree.rows);
+        }
+        let [left, right] = inputs.each_ref().map(|input| input.plan.schema());
+        let later = conditions.iter().filter(|placed| placed.condition.is_affordable && placed.needs & !tree.set != 0);
         let implied = later.filter_map(|placed| implied_for_join(&placed.condition.expr, left, right));
         let on: Vec<_> = classes.iter().flat_map(|class| equalities(class, sides[0], sides[1])).collect();
-        let filter = guarded(conjunction(due(false).chain(implied)), due(true).collect())
+        let filter = guarded(conjunction(safe.into_iter().chain(implied)), failing)
             .map(|filter| if on.is_empty() { hide_uneven_inequality(filter, left) } else { filter });
-        Ok(joined(inputs, on, filter, JoinType::Inner, best.rows)?.with_estimate(self.estimates))
+        Ok(joined(inputs.into(), on, filter, JoinType::Inner, tree.rows)?.with_estimate(stated(1.0)))
     }
 
     /// The join that adds `side`, if that is the far side of an outer, semi or anti join.
-    fn attachment(&self, side: Set) -> Option<&Attachment> {
+    pub fn attachment(&self, side: Set) -> Option<&'a Attachment> {
         self.relations.attachments.get(&(side.trailing_zeros() as usize)).filter(|_| side.count_ones() == 1).copied()
     }
 
-    /// The plan for `set`, without the columns that nothing above it uses.
-    fn narrowed(&self, set: Set) -> Result<Rc<Node>> {
-        let node = self.plan(set)?;
-        if set.count_ones() == 1 {
-            return Ok(node);
-        }
-        let Relations { classes, conditions, attachments, outputs, .. } = self.relations;
+    /// The columns that the joins and conditions above `set` read, of its relations and of others.
+    pub fn used_above(&self, set: Set) -> HashSet<&'a Column> {
+        let Relations { classes, conditions, attachments, .. } = self.relations;
         let open_classes = classes.iter().filter(|class| class.keys().any(|relation| set >> relation & 1 == 0));
         let open_conditions =
             conditions.iter().filter(|placed| placed.needs & !set != 0).map(|placed| &placed.condition.expr);
-        let open_joins = attachments.iter().filter(|(relation, _)| set >> **relation & 1 == 0).map(|(_, join)| join);
-        let used: HashSet<_> = open_classes
+        let open_joins =
+            attachments.iter().filter(|(relation, _)| set >> **relation & 1 == 0 || set == 1 << **relation);
+        let of_join = |(_, join): (_, &&'a Attachment)| {
+            join.keys.iter().flat_map(|(own, other)| [own, other]).chain(&join.filter)
+        };
+        open_classes
             .flat_map(|class| spokesmen(class, set))
             .chain(open_conditions)
-            .chain(open_joins.flat_map(|join| join.keys.iter().map(|key| &key.0).chain(&join.filter)))
+            .chain(open_joins.flat_map(of_join))
             .flat_map(Expr::column_refs)
-            .collect();
-        let kept: Vec<_> = node
-            .plan
-            .schema()
-            .columns()
-            .into_iter()
-            .filter(|column| used.contains(column) || outputs.contains(column))
-            .map(Expr::Column)
-            .collect();
-        if kept.len() == node.plan.schema().fields().len() {
-            return Ok(node);
-        }
-        Ok(Node::new(
-            LogicalPlan::Projection(Projection::try_new(kept, Arc::new(node.plan.clone()))?),
-            node.rows,
-            vec![node],
-        ))
+            .collect()
     }
+}
+
+/// `node` with only the columns that `is_kept` picks.
+pub(super) fn narrowed(node: Rc<Node>, is_kept: impl Fn(&Column) -> bool) -> Result<Rc<Node>> {
+    let kept: Vec<_> = node.plan.schema().columns().into_iter().filter(is_kept).map(Expr::Column).collect();
+    if kept.len() == node.plan.schema().fields().len() {
+        return Ok(node);
+    }
+    let projection = Projection::try_new(kept, Arc::new(node.plan.clone()))?;
+    Ok(Node::new(LogicalPlan::Projection(projection), node.rows, vec![node]))
 }
 
 /// The expressions that stand for a class within `set`. Once two of its relations have been

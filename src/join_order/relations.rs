@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 use std::rc::Rc;
 
-use datafusion::common::Column;
+use datafusion::common::{Column, JoinType};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::split_conjunction;
 
-use super::graph::{Graph, Restriction, Set, Width, members};
-use super::keys::{Class, classes, correlations, keys};
+use super::graph::{Details, Graph, Restriction, Set, members};
+use super::keys::{Class, classes, correlations, insist_on_members_that_may_grow, keys};
 use super::node::Node;
 use super::region::{Attachment, Condition, Region};
 use super::shares::{Matches, selectivity};
@@ -21,6 +21,7 @@ pub(super) struct Placed<'a> {
 }
 
 pub(super) struct Relations<'a> {
+    pub region: &'a Region,
     pub nodes: Vec<Rc<Node>>,
     pub classes: Vec<Class>,
     pub conditions: Vec<Placed<'a>>,
@@ -51,6 +52,7 @@ impl<'a> Relations<'a> {
             Some((relation, region.attachments.iter().find(|join| join.input == *input)?))
         };
         let mut relations = Self {
+            region,
             owners: nodes.iter().enumerate().flat_map(columns).collect(),
             attachments: written_at.iter().enumerate().filter_map(attachment).collect(),
             outputs: region.outputs.iter().map(|(_, source)| source).collect(),
@@ -75,8 +77,19 @@ impl<'a> Relations<'a> {
         [left, right].map(|key| (self.read_by(key).trailing_zeros() as usize, key.clone()))
     }
 
+    /// The two sides of each join as it was written, inner ones first.
+    pub fn written_joins(&self) -> Vec<[Set; 2]> {
+        self.region.written.iter().map(|sides| sides.each_ref().map(|side| self.set_of(side))).collect()
+    }
+
+    pub fn insist_on_keys_that_may_grow(&self) {
+        let outer = self.attachments.values().filter(|join| join.join_type == JoinType::Left);
+        let outer: Vec<_> = outer.flat_map(|join| classes(join.keys.iter().map(|key| self.equality(key)))).collect();
+        self.classes.iter().chain(&outer).for_each(|class| insist_on_members_that_may_grow(class, &self.nodes));
+    }
+
     /// The relations that are these of the region's inputs.
-    pub fn set_of(&self, inputs: &Range<usize>) -> Set {
+    fn set_of(&self, inputs: &Range<usize>) -> Set {
         (0..self.nodes.len())
             .filter(|&relation| inputs.contains(&self.written_at[relation]))
             .fold(0, |set, relation| set | 1 << relation)
@@ -111,7 +124,7 @@ impl<'a> Relations<'a> {
         let mut keys = keys(&self.classes, &self.nodes, 0);
         let correlations = correlations(&mut keys, &self.classes, &self.nodes);
         let mut graph = Graph::new(rows, keys, together.into_iter().map(restriction).collect())
-            .with_widths(self.nodes.iter().map(|node| self.width(node)).collect())
+            .with_details(self.nodes.iter().map(|node| self.details(node)).collect())
             .with_correlations(correlations);
         for (&relation, join) in &self.attachments {
             let classes = classes(join.keys.iter().map(|key| self.equality(key)));
@@ -124,9 +137,14 @@ impl<'a> Relations<'a> {
         graph
     }
 
-    fn width(&self, relation: &Node) -> Width {
+    fn details(&self, relation: &Node) -> Details {
         let columns = relation.plan.schema().columns().into_iter().zip(relation.widths());
         let carried = columns.filter(|(column, _)| self.outputs.contains(column)).map(|(_, width)| width);
-        Width { whole: relation.widths().iter().sum(), carried: carried.sum() }
+        Details {
+            width: relation.widths().iter().sum(),
+            carried_width: carried.sum(),
+            doubt: relation.doubt(),
+            scan_cost: relation.scan_cost(),
+        }
     }
 }

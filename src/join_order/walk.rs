@@ -1,6 +1,6 @@
 //! Walking a plan from its scans up: estimating each node's rows, and reordering each region.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -8,22 +8,26 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, Result};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunction};
-use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, TableScan};
+use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, SkipType, TableScan};
+use rand::RngExt;
 
 use super::budget::split_triable;
+use super::enumerate::best_tree;
 use super::estimate::Estimates;
 use super::guards::with_guards;
 use super::having::share_of_groups;
 use super::implied::{drop_implied_conditions, with_implied_filters};
 use super::keys::classes;
 use super::lists::list_sizes;
-use super::node::Node;
-use super::rebuild::rebuild;
+use super::node::{Node, scanned_columns};
+use super::rebuild::Rebuild;
 use super::region::Region;
+use super::relations::Relations;
 use super::shares::{Matches, guessed_selectivity, selectivity};
+use super::widths::Stated;
 use crate::choices::Choices;
 use crate::source::lineage::Lineage;
-use crate::statistics::{QueryStatistics, ScanStatistics, withhold_statistics};
+use crate::statistics::{Purpose, QueryStatistics, ScanStatistics, Stakes, withhold_statistics};
 
 pub(super) struct Walk<'a> {
     statistics: &'a QueryStatistics,
@@ -33,6 +37,7 @@ pub(super) struct Walk<'a> {
     is_last: bool,
     /// [`Self::is_estimable`] for the written plan's nodes, by their addresses, which that plan keeps taken.
     estimable: HashMap<*const LogicalPlan, bool>,
+    stakes: Cell<Stakes>,
 }
 
 /// What a node's parent needs of it.
@@ -42,6 +47,26 @@ struct Demand<'a> {
     rows: bool,
     /// The places of the columns that the parent reads, if it is known to read no others.
     columns: Option<&'a HashSet<usize>>,
+    /// The rows after which the parent stops asking.
+    limit: Option<f64>,
+}
+
+/// Asks each table beneath a join for what only its footers can tell.
+pub(super) fn ask_for_footers(plan: &LogicalPlan) -> Result<()> {
+    let ask = |node: &LogicalPlan| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Ok(provider) = source_as_provider(&scan.source)
+            && let Some(table) = ScanStatistics::of(&provider)
+        {
+            table.scan_cost(scanned_columns(scan), &scan_lineage(scan).map_or_else(Vec::new, |own| own.filters));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    };
+    let visit = |node: &LogicalPlan| match node {
+        LogicalPlan::Join(_) => node.apply(ask),
+        _ => Ok(TreeNodeRecursion::Continue),
+    };
+    plan.apply_with_subqueries(visit).map(drop)
 }
 
 impl<'a> Walk<'a> {
@@ -51,11 +76,13 @@ impl<'a> Walk<'a> {
         estimates: Estimates,
         choices: &'a Choices,
         is_last: bool,
-    ) -> Result<LogicalPlan> {
-        let mut walk = Self { statistics, estimates, choices, is_last, estimable: HashMap::new() };
+    ) -> Result<(LogicalPlan, Stakes)> {
+        let mut walk =
+            Self { statistics, estimates, choices, is_last, estimable: HashMap::new(), stakes: Cell::default() };
         walk.note_estimable(plan)?;
         walk.withhold_statistics(plan)?;
-        Ok(walk.visit(plan.clone(), Demand::default())?.plan.clone())
+        let reordered = walk.visit(plan.clone(), Demand::default())?.plan.clone();
+        Ok((reordered, walk.stakes.get()))
     }
 
     #[recursive::recursive]
@@ -114,8 +141,9 @@ impl<'a> Walk<'a> {
         // An aggregate without groups has one row whatever its input.
         let has_one_row = matches!(&plan, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty());
         let columns = if let LogicalPlan::Projection(projection) = &plan { columns_read(projection) } else { None };
-        let (below, mut inputs) =
-            (Demand { rows: is_estimated && !has_one_row, columns: columns.as_ref() }, Vec::new());
+        let limit = limit_beneath(&plan, demand.limit);
+        let below = Demand { rows: is_estimated && !has_one_row, columns: columns.as_ref(), limit };
+        let mut inputs = Vec::new();
         let plan = plan.map_children(|input| {
             inputs.push(self.visit(input, below)?);
             Ok(Transformed::yes(inputs[inputs.len() - 1].plan.clone()))
@@ -123,45 +151,60 @@ impl<'a> Walk<'a> {
         let visit_subquery = |subquery| Ok(Transformed::yes(self.visit(subquery, Demand::default())?.plan.clone()));
         let plan = plan.data.map_subqueries(visit_subquery)?.data;
         let mut node = Node { plan, rows: None, inputs, lineage: None, widths: OnceCell::new() };
+        let mut shown_rows = None;
         if is_estimated {
-            self.closely_if(demand.rows, || self.estimate(&mut node));
+            let purpose = if demand.rows { Purpose::Order } else { Purpose::Sides };
+            self.statistics.for_purpose(purpose, || self.estimate(&mut node));
+            shown_rows = self.for_show(purpose, || self.derived_rows(&node)).flatten();
+            if node.lineage.is_none() {
+                let handled = node.inputs.iter().map(|input| input.scan_cost() + input.rows.unwrap_or(0.0));
+                self.raise_stakes(Stakes { cost: handled.sum::<f64>() + node.rows.unwrap_or(0.0), regret: 0.0 });
+            }
         }
         node.plan = with_guards(node.plan)?;
-        Ok(Rc::new(node).with_estimate(self.estimates))
+        Ok(Rc::new(node).with_estimate(Stated { estimates: self.estimates, shown_rows, streamed: None }))
     }
 
     fn visit_region(&self, mut region: Region, written: &LogicalPlan, demand: Demand) -> Result<Rc<Node>> {
         drop_implied_conditions(&mut region);
         let visit = |(index, input): (usize, &LogicalPlan)| {
-            let input = self.visit(input.clone(), Demand { rows: true, columns: None })?;
+            let input = self.visit(input.clone(), Demand { rows: true, ..Demand::default() })?;
             // Filtering the far side of an outer join would pad the rows that it matched.
             if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region, self.choices) }
         };
         let inputs = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
+        let relations = Relations::new(&region, inputs);
+        let purpose = if region.inputs.len() > 2 || demand.rows { Purpose::Order } else { Purpose::Sides };
+        if region.inputs.len() > 2 {
+            relations.insist_on_keys_that_may_grow();
+        }
+        let graph = self.statistics.for_purpose(purpose, || relations.graph());
+        let graph = graph.with_random_seed(self.choices.draw(RngExt::random));
         // A plan made from guesses is thrown away, so it need not be good.
-        let will_be_used = || self.is_last || !self.statistics.has_missing();
-        let has_an_order = region.inputs.len() > 2;
-        self.closely_if(has_an_order || demand.rows, || {
-            rebuild(&region, inputs, written.schema(), self.estimates, self.choices, will_be_used)
-        })
+        let is_exhaustive = self.is_last || !self.statistics.has_missing();
+        let (tree, stakes) = best_tree(&graph, &relations.written_joins(), demand.limit, is_exhaustive, self.choices)?;
+        self.raise_stakes(stakes);
+        let shown = self.for_show(purpose, || relations.graph());
+        Rebuild { relations: &relations, graph: &graph, shown: shown.as_ref(), estimates: self.estimates }
+            .region(&tree, written.schema())
     }
 
-    /// Key frequencies and pairs of rows are sampled only for a size that decides an order, or is shown.
-    fn closely_if<T>(&self, decides_an_order: bool, estimate: impl FnOnce() -> T) -> T {
-        match decides_an_order || self.estimates == Estimates::Shown {
-            true => estimate(),
-            false => self.statistics.without_asking(estimate),
-        }
+    fn raise_stakes(&self, more: Stakes) {
+        let Stakes { cost, regret } = self.stakes.get();
+        self.stakes.set(Stakes { cost: cost + more.cost, regret: regret + more.regret });
+    }
+
+    /// A closer estimate than the one that was made for `purpose`, if `EXPLAIN` has use for it.
+    fn for_show<T>(&self, purpose: Purpose, estimate: impl FnOnce() -> T) -> Option<T> {
+        let is_wanted = purpose == Purpose::Sides && self.estimates == Estimates::Shown;
+        is_wanted.then(|| self.statistics.for_purpose(Purpose::Show, estimate))
     }
 
     fn estimate(&self, node: &mut Node) {
         let below = || node.inputs.first()?.lineage.clone();
         // Of a scan or a filter, the part that can be tried on sampled rows is, and the rest guessed.
         let (lineage, guessed, limit) = match &node.plan {
-            LogicalPlan::TableScan(scan) => {
-                let filters = split_triable(&scan.filters).0.into_iter().cloned().collect();
-                (Lineage::of_scan(&TableScan { fetch: None, filters, ..scan.clone() }), 1.0, scan.fetch)
-            }
+            LogicalPlan::TableScan(scan) => (scan_lineage(scan), 1.0, scan.fetch),
             LogicalPlan::Filter(filter) => {
                 let (triable, rest) = split_triable(split_conjunction(&filter.predicate));
                 (below().and_then(|below| below.filtered(&triable)), guessed_selectivity(&rest), None)
@@ -237,10 +280,30 @@ impl<'a> Walk<'a> {
     }
 }
 
+/// With those of its filters that can be tried on sampled rows.
+fn scan_lineage(scan: &TableScan) -> Option<Lineage> {
+    let filters = split_triable(&scan.filters).0.into_iter().cloned().collect();
+    Lineage::of_scan(&TableScan { fetch: None, filters, ..scan.clone() })
+}
+
+/// The rows after which `plan` stops asking its inputs for more, if its own parent stops after `limit`.
+fn limit_beneath(plan: &LogicalPlan, limit: Option<f64>) -> Option<f64> {
+    match plan {
+        LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => limit,
+        LogicalPlan::Limit(own) => match (own.get_skip_type().ok()?, own.get_fetch_type().ok()?) {
+            (SkipType::Literal(skip), FetchType::Literal(fetch)) => {
+                Some(skip as f64 + fetch.map(|fetch| fetch as f64).into_iter().chain(limit).reduce(f64::min)?)
+            }
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
 /// The rows that pass a lineage's filters.
 fn sampled_rows(lineage: &Lineage) -> Option<f64> {
     let table = ScanStatistics::of(&lineage.provider)?;
-    Some(table.rows()? * table.selectivity(&lineage.filters))
+    Some(table.rows()? * table.selectivity(&lineage.filters).share)
 }
 
 impl Node {

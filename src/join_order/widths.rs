@@ -58,15 +58,31 @@ impl Node {
     }
 
     /// This node, under its estimate if it is a join that has one.
-    pub fn with_estimate(self: Rc<Self>, estimates: Estimates) -> Rc<Self> {
+    pub fn with_estimate(self: Rc<Self>, stated: Stated) -> Rc<Self> {
         let estimate = || {
             let (LogicalPlan::Join(_), [left, right]) = (&self.plan, &self.inputs[..]) else { return None };
-            let inputs = [left.size_as_hash_table()?, right.size_as_hash_table()?];
-            Some(JoinEstimate { inputs, output: self.size_as_hash_table()?, estimates })
+            let mut inputs = [left.size_as_hash_table()?, right.size_as_hash_table()?];
+            // `JoinSelection` builds the side with fewer bytes.
+            if let Some(side) = stated.streamed {
+                inputs[side].bytes = inputs[side].bytes.max(inputs[1 - side].bytes + 1);
+            }
+            let mut output = self.size_as_hash_table()?;
+            output.shown_rows = stated.shown_rows.map_or(output.rows, |rows| Size::new(rows.max(1.0), 0.0).rows);
+            Some(JoinEstimate { inputs, output, estimates: stated.estimates })
         };
         match estimate() {
             Some(estimate) => Self::new(estimate.above(self.plan.clone()), self.rows, vec![self]),
             None => self,
         }
     }
+}
+
+/// How a join's estimate is stated.
+#[derive(Clone, Copy)]
+pub(super) struct Stated {
+    pub estimates: Estimates,
+    /// Its rows for `EXPLAIN`, if they are known better than the choices needed.
+    pub shown_rows: Option<f64>,
+    /// The side that must be probed with, however small it is.
+    pub streamed: Option<usize>,
 }

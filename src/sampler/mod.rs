@@ -42,7 +42,7 @@ use rayon::prelude::*;
 
 pub(crate) use exchange::{CountedBlock, Received};
 pub(crate) use request::{ColumnReport, Cutoff, GroupReport, GroupingSet, Report, Request, SampleSize, Settings};
-pub(crate) use rows::{RowChoice, RowsFor, SampledRows, representative_rows, system_sample};
+pub(crate) use rows::{Kept, RowChoice, RowsFor, SampledRows, representative_rows, system_sample};
 pub(crate) use target::{Expression, Target};
 
 use crate::source::{Table, Unseekable, signals};

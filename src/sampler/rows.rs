@@ -6,16 +6,39 @@ use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOption
 use datafusion::arrow::compute::{concat_batches, take};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use futures::future::try_join_all;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::picker::{Picker, weights};
 use crate::random::{Draws, stream};
+use crate::source::positions::{starts, windows};
 use crate::source::{Alignment, Batches, Granule, Size, Table};
 use crate::threads::off_runtime;
 
-fn picker(table: &Table, size: Size, slot: u64, seed: u64) -> Picker {
-    Picker::new(weights(table.source.parts(), size), slot, stream(seed, 0))
+/// Some of a table's parts.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Kept(Option<Arc<[bool]>>);
+
+impl Kept {
+    pub const ALL: Self = Self(None);
+
+    pub fn of(is_kept: Vec<bool>) -> Self {
+        Self(is_kept.contains(&false).then(|| is_kept.into()))
+    }
+
+    pub fn has(&self, part: usize) -> bool {
+        self.0.as_ref().is_none_or(|is_kept| is_kept[part])
+    }
+
+    pub fn rows(&self, table: &Table) -> f64 {
+        let parts = table.source.parts().iter().enumerate().filter(|(part, _)| self.has(*part));
+        if self.0.is_some() { parts.map(|(_, part)| part.weighted_units()).sum() } else { table.rows().unwrap_or(0.0) }
+    }
+}
+
+fn picker(table: &Table, kept: &Kept, size: Size, slot: u64, seed: u64) -> Picker {
+    let all = weights(table.source.parts(), size).into_iter().enumerate();
+    Picker::new(all.map(|(part, (units, weight))| (units, weight * f64::from(kept.has(part)))), slot, stream(seed, 0))
 }
 
 /// About `share` of the table's blocks, spread evenly. `None` if the table can only be streamed.
@@ -24,7 +47,7 @@ pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed
     let size = table.source.size()?;
     // Enough blocks that the sample's size is close to what was asked for.
     let slot = size.units_for((size.rows * share / 32.0).clamp(1.0, 20_000.0));
-    let mut picker = picker(table, size, slot, seed);
+    let mut picker = picker(table, &Kept::ALL, size, slot, seed);
     let picks = picker.pick(stream(seed, 1).round(picker.left() as f64 * share));
     let source = Arc::clone(&table.source);
     let blocks = stream::iter(picks).map(move |pick| {
@@ -37,6 +60,8 @@ pub(crate) fn system_sample(table: &Table, columns: Vec<usize>, share: f64, seed
 /// What rows are sampled for, which decides how many it takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum RowsFor {
+    /// A few pages, and no more than `max_rows`.
+    Glance { max_rows: u64 },
     /// Some tens of thousands.
     Filters,
     /// As many, or all of a table of up to `whole_rows`.
@@ -62,6 +87,24 @@ impl SampledRows {
         self.blocks.iter().map(RecordBatch::num_rows).sum()
     }
 
+    /// About `max_rows` of them, in runs from all over.
+    pub fn thinned(self, max_rows: usize) -> Self {
+        const MIN_RUNS: usize = 16;
+        let share = max_rows as f64 / self.len() as f64;
+        if share > 0.5 {
+            return self;
+        }
+        let pieces = MIN_RUNS.div_ceil(self.blocks.len());
+        let runs = |block: &RecordBatch| {
+            let length = block.num_rows() / pieces;
+            (0..pieces)
+                .map(|piece| block.slice(piece * length, (length as f64 * share).ceil() as usize))
+                .collect::<Vec<_>>()
+        };
+        let thinned = Self { blocks: self.blocks.iter().flat_map(runs).collect(), rate: self.rate };
+        Self { rate: self.rate * thinned.len() as f64 / self.len() as f64, ..thinned }
+    }
+
     /// The columns of `parts`, which are of the same rows and not none, side by side.
     pub fn side_by_side(parts: &[Self], schema: &SchemaRef) -> Result<Self> {
         let block = |number: usize| {
@@ -79,6 +122,23 @@ pub(crate) enum RowChoice {
     Blocks { count: u64, rows: u64 },
 }
 
+impl RowChoice {
+    /// How many it takes of a table of `table_rows`.
+    pub fn rows(self, table_rows: f64) -> f64 {
+        match self {
+            Self::All => table_rows,
+            Self::Blocks { count, rows } => ((count * rows) as f64).min(table_rows / 2.0),
+        }
+    }
+
+    /// This choice, or one of no more than `max_rows`. Limits that differ little give the same one.
+    pub fn within(self, max_rows: f64, table_rows: f64) -> Self {
+        let count = if let Self::Blocks { count, .. } = self { count } else { 16 };
+        let rows = 1 << (max_rows as u64 / count).max(1).ilog2();
+        if self.rows(table_rows) <= max_rows { self } else { Self::Blocks { count, rows } }
+    }
+}
+
 impl RowsFor {
     /// `None` unless that gives many more than `blocks` blocks for a part of what scanning `columns` costs.
     pub async fn clustered_keys(table: &Table, columns: &[usize], blocks: usize) -> Result<Option<Self>> {
@@ -93,10 +153,13 @@ impl RowsFor {
         Ok(is_worth_it.then_some(Self::ClusteredKeys { spacing }))
     }
 
-    /// All rows of a small table, or blocks from all over a large one.
-    pub fn choice(self, table: &Table) -> RowChoice {
-        let table_rows = table.rows().unwrap_or(0.0) as u64;
+    /// All rows of a small table, or blocks from all over a large one. `population` are those of its kept parts.
+    pub fn choice(self, table: &Table, population: f64) -> RowChoice {
+        let table_rows = population as u64;
         let (whole_rows, count, rows) = match (self, table.source.granule()) {
+            (Self::Glance { .. }, Granule::Row) => (32_768, 128, 128),
+            (Self::Glance { .. }, Granule::Line) => (8192, 16, 256),
+            (Self::Glance { .. }, _) => (100_000, 4, 8192),
             (Self::Widths, _) => (1024, 8, 64),
             (Self::Lists, _) => (4096, 16, 128),
             (Self::Filters, Granule::Row) => (100_000, 512, 64),
@@ -108,29 +171,58 @@ impl RowsFor {
             (Self::ClusteredKeys { spacing }, _) => (0, (table_rows / spacing).clamp(1, 384), 1024),
         };
         let has_all_rows = table.source.size().is_none_or(|size| size.is_whole_table);
-        if table_rows <= whole_rows && has_all_rows { RowChoice::All } else { RowChoice::Blocks { count, rows } }
+        let choice =
+            if table_rows <= whole_rows && has_all_rows { RowChoice::All } else { RowChoice::Blocks { count, rows } };
+        if let Self::Glance { max_rows } = self { choice.within(max_rows as f64, population) } else { choice }
     }
 }
 
-/// Which rows does not depend on `columns`.
+/// Which rows does not depend on `columns`. `hold` is told the bytes of each block, and may refuse them.
 pub(crate) async fn representative_rows(
     table: &Table,
+    kept: &Kept,
     columns: &[usize],
     choice: RowChoice,
     seed: u64,
+    hold: &(dyn Fn(usize) -> Result<()> + Sync),
 ) -> Result<SampledRows> {
-    let (RowChoice::Blocks { count, rows }, Some(size)) = (choice, table.source.size()) else {
-        return Ok(SampledRows { blocks: table.stream(columns.to_vec()).try_collect().await?, rate: 1.0 });
+    let source = &table.source;
+    // A block's pages are much larger than its rows, so few are decoded at a time.
+    let at_once = if source.is_remote() { 64 } else { 4 };
+    let read = |range| source.read(range, columns, Alignment::Exact);
+    let (mut batches, rate): (BoxStream<Result<RecordBatch>>, _) = match (choice, source.size()) {
+        (RowChoice::Blocks { count, rows }, Some(size)) => {
+            let population = kept.rows(table);
+            let slot = size.units_for(f64::min(rows as f64, size.rows.min(population) / count as f64 / 2.0));
+            let schema = Arc::new(table.schema.project(columns)?);
+            let copy = |range| {
+                let (block, schema) = (read(range), Arc::clone(&schema));
+                async move {
+                    let batches = block.await?.batches;
+                    let copy = move || copied(&concat_batches(&schema, &batches)?);
+                    if source.granule() == Granule::Row { copy() } else { off_runtime(copy).await }
+                }
+            };
+            let picks = picker(table, kept, size, slot, seed).pick(count);
+            let copies: Vec<_> = picks.into_iter().map(|pick| copy(pick.range)).collect();
+            let rate = f64::min(slot as f64 * count as f64 / size.units_for(population) as f64, 0.5);
+            (stream::iter(copies).buffered(at_once).boxed(), rate)
+        }
+        _ if *kept == Kept::ALL => (table.stream(columns.to_vec()), 1.0),
+        _ => {
+            let starts = starts(source.parts().iter().map(|part| part.units));
+            let parts = starts.windows(2).enumerate().filter(|(part, _)| kept.has(*part));
+            let reads: Vec<_> = parts.flat_map(|(_, ends)| windows(ends[0]..ends[1], [])).map(read).collect();
+            let blocks = stream::iter(reads).buffered(at_once);
+            (blocks.map_ok(|block| stream::iter(block.batches).map(Ok)).try_flatten().boxed(), 1.0)
+        }
     };
-    let slot = size.units_for(f64::min(rows as f64, size.rows / count as f64 / 2.0));
-    let read = |range| table.source.read(range, columns, Alignment::Exact);
-    let blocks =
-        try_join_all(picker(table, size, slot, seed).pick(count).into_iter().map(|pick| read(pick.range))).await?;
-    let schema = Arc::new(table.schema.project(columns)?);
-    let blocks =
-        off_runtime(move || blocks.iter().map(|block| copied(&concat_batches(&schema, &block.batches)?)).collect());
-    let all_units = size.units_for(table.rows().unwrap_or(size.rows));
-    Ok(SampledRows { blocks: blocks.await?, rate: f64::min(slot as f64 * count as f64 / all_units as f64, 0.5) })
+    let mut blocks = Vec::new();
+    while let Some(block) = batches.try_next().await? {
+        hold(block.get_array_memory_size())?;
+        blocks.push(block);
+    }
+    Ok(SampledRows { blocks, rate })
 }
 
 /// The same rows, without the rest of the pages or batches that they came from.

@@ -6,10 +6,9 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 
 use super::reset::with_reset_as_set;
+use super::statement::{Statement, respect_explicit_pushdown, sql_dialect};
 use crate::secrets::redact_error;
-use crate::statistics::{
-    ColumnNdv, Statement, analyze_plan, analyze_table, find_named, respect_explicit_pushdown, sql_dialect,
-};
+use crate::statistics::{ColumnNdv, analyze_plan, analyze_table, find_named};
 
 /// Statistics for a session from [`session_context`](crate::session_context) or
 /// [`with_ndv`](crate::NdvBuilderExt::with_ndv).

@@ -1,4 +1,4 @@
-//! Keeping secrets, and the planner's own notes, out of what `EXPLAIN` shows.
+//! What `EXPLAIN` shows: no secrets, none of the planner's own notes, and what planning cost.
 
 use std::sync::Arc;
 
@@ -8,11 +8,21 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::{ExplainFormat, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::analyze::AnalyzeExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::sql::sqlparser::ast::TableFactor;
 
 use crate::join_order::without_estimates;
 use crate::secrets::redact;
+use crate::statistics::{EstimatedExec, PlanningCost};
+
+/// Puts `cost` at the top of what an `EXPLAIN ANALYZE` shows. Any other plan stays as it is.
+pub(super) fn with_planning_cost(plan: Arc<dyn ExecutionPlan>, cost: PlanningCost) -> Result<Arc<dyn ExecutionPlan>> {
+    let Some(analyze) = plan.downcast_ref::<AnalyzeExec>() else { return Ok(plan) };
+    let input = EstimatedExec::with_cost(Arc::clone(analyze.input()), cost);
+    replace_children_if_necessary(plan, vec![input])
+}
 
 /// `plan` is what `statement` was planned as.
 pub(super) fn tidy_explanation(

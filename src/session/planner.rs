@@ -3,6 +3,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
@@ -15,7 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use log::Level;
 
-use super::explain::{explains_a_refusal, tidy_explanation};
+use super::explain::{explains_a_refusal, tidy_explanation, with_planning_cost};
 use super::insert_once::InsertOnce;
 use crate::choices::Choices;
 use crate::functions::{lower_table_samples, needs_one_thread, plan_aggregates};
@@ -25,7 +26,7 @@ use crate::secrets::{redact, redact_error};
 use crate::source::format::pin_versions;
 use crate::source::lineage::any_node;
 use crate::source::open::with_changed_config;
-use crate::statistics::{QueryStatistics, StatisticsSession};
+use crate::statistics::{PlanningCost, QueryStatistics, StatisticsSession};
 use crate::workarounds::may_merge_floats;
 
 #[derive(Debug)]
@@ -54,16 +55,19 @@ impl NdvPlanner {
         let options = NdvOptions::of(session.config_options());
         let pinned = pin_versions(query.clone()).await?;
         let written = plan_aggregates(lower_table_samples(pinned)?, session, &options).await?;
+        let will_run = !matches!(statement, LogicalPlan::Explain(_));
         // Only DataFusion's own kind of session can tell the physical rules that a plan was changed.
         let informed = match session.as_any().is::<SessionState>() {
-            true => with_statistics(&written, estimates, session).await.unwrap_or_else(report_fault),
+            true => with_statistics(&written, estimates, will_run, session).await.unwrap_or_else(report_fault),
             false => None,
         };
         let is_changed = informed.is_some() || written != *query;
         let marked = is_changed.then(|| with_changed_config(session, Choices::mark_plan_changed)).flatten();
         let session = marked.as_ref().map_or(session, |state| state);
         match informed {
-            Some(informed) => self.plan_either(statement, informed, written, session).await,
+            Some((informed, cost)) => {
+                with_planning_cost(self.plan_either(statement, informed, written, session).await?, cost)
+            }
             None => self.plan_query(statement, written, session).await,
         }
     }
@@ -136,7 +140,7 @@ impl QueryPlanner for NdvPlanner {
 }
 
 /// Statistics change a query's speed and never its result, so no fault of theirs may fail it.
-fn report_fault(error: DataFusionError) -> Option<LogicalPlan> {
+fn report_fault<T>(error: DataFusionError) -> Option<T> {
     let level = if matches!(error, DataFusionError::NotImplemented(_)) { Level::Debug } else { Level::Warn };
     log::log!(level, "planning without statistics: {}", redact(&error.message()));
     None
@@ -157,13 +161,14 @@ fn may_act_while_planned(node: &LogicalPlan) -> bool {
 async fn with_statistics(
     query: &LogicalPlan,
     estimates: Estimates,
+    will_run: bool,
     session: &dyn Session,
-) -> Result<Option<LogicalPlan>> {
+) -> Result<Option<(LogicalPlan, PlanningCost)>> {
     let Ok(context) = StatisticsSession::of(session) else { return Ok(None) };
     let informed = match query {
         // DataFusion reads the conditions and the assignments of these off their plans' shape.
         LogicalPlan::Dml(write) if !matches!(write.op, WriteOp::Insert(_) | WriteOp::Ctas) => Ok(None),
-        _ => attach_and_reorder(query, estimates, &context).await,
+        _ => attach_and_reorder(query, estimates, will_run, &context).await,
     };
     if let LogicalPlan::Dml(write) = query {
         source_as_provider(&write.target).iter().for_each(|table| context.catalog.note_write(table));
@@ -174,17 +179,27 @@ async fn with_statistics(
 async fn attach_and_reorder(
     query: &LogicalPlan,
     estimates: Estimates,
+    will_run: bool,
     context: &StatisticsSession<'_>,
-) -> Result<Option<LogicalPlan>> {
+) -> Result<Option<(LogicalPlan, PlanningCost)>> {
+    let started = Instant::now();
     let config = context.session.config_options();
     if (mispairs_partitions(config) || may_merge_floats(query, config)?) && has_joins_to_order(query)? {
         return Ok(None);
     }
     let is_allowed = context.options.join_reordering && config.optimizer.join_reordering;
     let reorders = is_allowed && has_joins_to_order(query)?;
-    let (query, statistics) = QueryStatistics::attach(query.clone(), reorders, context).await?;
+    let (mut query, statistics) = QueryStatistics::attach(query.clone(), reorders, context).await?;
     if statistics.is_empty() {
         return Ok(None);
     }
-    Ok(Some(if reorders { reorder(&query, &statistics, estimates, context).await? } else { query }))
+    if reorders {
+        let (reordered, stakes) = reorder(&query, &statistics, estimates, context).await?;
+        query = reordered;
+        // Otherwise an `EXPLAIN` could earn the statement that follows it another plan.
+        if will_run {
+            statistics.pay_rent(stakes);
+        }
+    }
+    Ok(Some((query, PlanningCost { time: started.elapsed(), ..statistics.cost() })))
 }

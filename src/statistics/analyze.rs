@@ -9,9 +9,7 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::catalog::StatisticsSession;
-use super::entry::Entry;
-use super::snapshot::{Listing, Snapshot};
+use super::catalog::{Entry, Listing, Snapshot, StatisticsSession};
 use crate::estimator::Estimate;
 use crate::options::NdvOptions;
 use crate::sampler::{ColumnReport, GroupReport, Request, SampleSize, Target};

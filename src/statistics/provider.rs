@@ -9,7 +9,7 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::operator_statistics::{ExtendedStatistics, StatisticsProvider, StatisticsResult};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 
-use super::estimated_exec::EstimatedExec;
+use super::exec::EstimatedExec;
 
 /// Answers for the nodes that carry our estimates, and for inner hash joins whose keys have NDVs.
 /// The built-in provider for joins would drop the NDVs above the first one.

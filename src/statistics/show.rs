@@ -13,9 +13,7 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::catalog::StatisticsSession;
-use super::entry::Entry;
-use super::snapshot::{Listing, Snapshot};
+use super::catalog::{Entry, Listing, Snapshot, StatisticsSession};
 
 static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
     let count = |name, nullable| Field::new(name, DataType::UInt64, nullable);
@@ -40,13 +38,13 @@ fn schema_of(name: &TableReference, session: &dyn Session) -> Option<Arc<dyn Sch
     session.catalog_list().catalog(&resolved.catalog)?.schema(&resolved.schema)
 }
 
-pub(super) async fn find_table(name: &TableReference, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
+pub(crate) async fn find_table(name: &TableReference, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
     let missing = || plan_datafusion_err!("table '{name}' not found");
     schema_of(name, session).ok_or_else(missing)?.table(name.table()).await?.ok_or_else(missing)
 }
 
 /// A row for each analysed column in the table's order, and then for each group.
-pub(super) async fn statistics_of(provider: &Arc<dyn TableProvider>, session: &dyn Session) -> Result<RecordBatch> {
+pub(crate) async fn statistics_of(provider: &Arc<dyn TableProvider>, session: &dyn Session) -> Result<RecordBatch> {
     let (context, schema) = (StatisticsSession::of(session)?, provider.schema());
     let Snapshot { table, version, .. } = Snapshot::of(provider, Listing::Fresh, &context).await?;
     table.load(&context).await?;

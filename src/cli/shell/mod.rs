@@ -38,7 +38,7 @@ use super::{input, terminal};
 use crate::options::NdvOptions;
 use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
-use crate::statistics::{Statement, respect_explicit_pushdown, sql_dialect};
+use crate::session::{Statement, respect_explicit_pushdown, sql_dialect};
 use locations::{check_location, check_locations};
 use output::Output;
 use script::Splitter;

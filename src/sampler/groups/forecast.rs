@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::key_columns::{KeyColumns, Tally};
 use crate::sampler::cost::{Cost, MAX_SHARE_IN_HOPE};
 use crate::sampler::job::Job;
-use crate::sampler::rows::{RowsFor, representative_rows};
+use crate::sampler::rows::{Kept, RowsFor, representative_rows};
 use crate::threads::off_runtime;
 
 /// With more groups than this in a first look, finding them all costs as much as counting them.
@@ -110,8 +110,9 @@ async fn of_parts(keys: &Arc<KeyColumns>) -> Result<Vec<Stretch>> {
 
 async fn of_blocks(keys: &Arc<KeyColumns>) -> Result<Vec<Stretch>> {
     let Job { table, settings, .. } = keys.job.as_ref();
+    let choice = RowsFor::Filters.choice(table, Kept::ALL.rows(table));
     let sampled =
-        representative_rows(table, &keys.projection.columns, RowsFor::Filters.choice(table), settings.seed).await?;
+        representative_rows(table, &Kept::ALL, &keys.projection.columns, choice, settings.seed, &|_| Ok(())).await?;
     let keys = Arc::clone(keys);
     off_runtime(move || {
         let slices = |block: RecordBatch| {

@@ -12,7 +12,7 @@ use crate::sampler::ColumnReport;
 const FORMAT_VERSION: u64 = 2;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     format_version: u64,
     /// Where the table's files are, for people who read the catalog.
     table: String,
@@ -26,12 +26,15 @@ pub(super) struct Entry {
     pub row_count: u64,
     pub rows_sampled: u64,
     analyzed_at: String,
-    /// Absent for a table that is not files, and in entries of earlier releases.
+    /// Whether the planner collected it, and nobody asked for it.
+    #[serde(default, rename = "automatic", skip_serializing_if = "std::ops::Not::not")]
+    pub is_automatic: bool,
+    /// Absent for a table that is neither files nor batches, and in entries of earlier releases.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub files: Option<Manifest>,
 }
 
-pub(super) enum Unreadable {
+pub(crate) enum Unreadable {
     /// Written by a later release.
     Newer(u64),
     Damaged(String),
@@ -50,6 +53,7 @@ impl Entry {
             row_count,
             rows_sampled: report.rows_sampled,
             analyzed_at: Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true),
+            is_automatic: false,
             files: None,
         }
     }

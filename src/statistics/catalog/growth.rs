@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 
+use datafusion::arrow::array::{Array, ArrayData, RecordBatch};
 use datafusion::common::stats::Precision;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::object_store::ObjectMeta;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::version::stamp;
+use crate::random::{combine, mix};
 
 const MOST_CHANGE: f64 = 0.1;
 /// A manifest names the files at this many evenly spaced bytes of the table.
@@ -20,7 +22,7 @@ const POINTS: u64 = 128;
 const DIGITS: usize = 8;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct ListedFile {
+pub(crate) struct ListedFile {
     id: u32,
     bytes: u64,
     rows: Option<u64>,
@@ -36,11 +38,22 @@ impl ListedFile {
         };
         Self { id: xxh3_64(identity.as_bytes()) as u32, bytes: object.size, rows }
     }
+
+    /// A batch in memory stands for a file. A write leaves the buffers of the batches that it does not change.
+    pub fn of_batch(batch: &RecordBatch) -> Self {
+        fn address(data: &ArrayData) -> u64 {
+            let own = data.buffers().iter().map(|buffer| buffer.as_ptr().addr() as u64);
+            own.chain(data.child_data().iter().map(address)).fold(data.len() as u64, combine)
+        }
+        let id = batch.columns().iter().map(|column| address(&column.to_data())).fold(0, combine);
+        let rows = batch.num_rows() as u64;
+        Self { id: mix(id) as u32, bytes: rows, rows: Some(rows) }
+    }
 }
 
 /// What is remembered of a table's files. It is as small for a million as for one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Manifest {
+pub(crate) struct Manifest {
     /// A hash of the schema, and of how the files are read.
     shape: String,
     bytes: u64,
@@ -52,7 +65,7 @@ pub(super) struct Manifest {
 
 /// The files that a table has now.
 #[derive(Debug)]
-pub(super) struct FileSet {
+pub(crate) struct FileSet {
     pub manifest: Manifest,
     ids: HashSet<u32>,
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::Hash;
 
 #[derive(Debug)]
-pub(super) struct Bounded<K, V> {
+pub(crate) struct Bounded<K, V> {
     /// Each value with its weight and the time of its last use.
     entries: HashMap<K, (V, usize, u64)>,
     weight: usize,
@@ -37,11 +37,26 @@ impl<K: Hash + Eq, V: Clone> Bounded<K, V> {
         self.clock += 1;
         self.weight += weight;
         self.weight -= self.entries.insert(key, (value, weight, self.clock)).map_or(0, |replaced| replaced.1);
-        while self.weight > self.most_weight {
-            let oldest = self.entries.values().map(|entry| entry.2).min();
-            self.weight -=
-                self.entries.extract_if(|_, entry| Some(entry.2) == oldest).map(|(_, entry)| entry.1).sum::<usize>();
+        if self.weight > self.most_weight {
+            // Making room sorts all the entries, so it makes some to spare.
+            self.shrink_to(self.most_weight - self.most_weight / 16);
         }
+    }
+
+    pub fn shrink_to(&mut self, weight: usize) {
+        if self.weight <= weight {
+            return;
+        }
+        let mut uses: Vec<_> = self.entries.values().map(|&(_, weight, used)| (used, weight)).collect();
+        uses.sort_unstable();
+        let mut forgotten_until = 0;
+        for (used, own) in uses {
+            if self.weight > weight {
+                self.weight -= own;
+                forgotten_until = used;
+            }
+        }
+        self.entries.retain(|_, entry| entry.2 > forgotten_until);
     }
 }
 

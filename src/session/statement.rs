@@ -13,9 +13,8 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::analyze::analyze_table;
-use super::show::{find_table, statistics_of};
 use crate::options::NdvOptions;
+use crate::statistics::{analyze_table, find_table, statistics_of};
 
 /// The dialect that the session parses SQL in.
 pub(crate) fn sql_dialect(config: &ConfigOptions) -> Box<dyn Dialect> {

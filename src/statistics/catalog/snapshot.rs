@@ -12,23 +12,23 @@ use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::catalog::{StatisticsSession, TableStatistics};
 use super::contents::Contents;
 use super::growth::{FileSet, ListedFile};
 use super::version::{self, hash};
+use super::{StatisticsSession, TableStatistics};
 use crate::source::blocks::WithBlocks;
 use crate::source::format::versioned;
 use crate::source::lineage::scanned_tables;
 use crate::source::open::{Access, files_of, may_inspect};
 
 #[derive(Debug)]
-pub(super) struct Snapshot {
+pub(crate) struct Snapshot {
     pub table: Arc<TableStatistics>,
     pub version: String,
     pub extent: Extent,
     /// Present for a table that can be sampled cheaply and without side effects.
     pub access: Option<Access>,
-    /// Present for a table that is files alone.
+    /// Present for a table that is files or batches in memory.
     pub files: Option<FileSet>,
     /// What a table that cannot be sampled says of itself.
     pub reported_rows: Option<f64>,
@@ -36,20 +36,20 @@ pub(super) struct Snapshot {
 
 /// What is learnt from some of a table's files must not pass for the table's statistics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Extent {
+pub(crate) enum Extent {
     WholeTable,
     SomeFiles,
 }
 
 /// DataFusion keeps a folder's listing for good, which hides new files.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Listing {
+pub(crate) enum Listing {
     Cached,
     Fresh,
 }
 
 /// The rows that a provider gives in its own statistics.
-pub(super) fn reported_rows(provider: &dyn TableProvider) -> Option<f64> {
+pub(crate) fn reported_rows(provider: &dyn TableProvider) -> Option<f64> {
     Some(*provider.statistics()?.num_rows.get_value()? as f64)
 }
 
@@ -143,7 +143,7 @@ impl Snapshot {
         let (table, Some(plan)) = (context.catalog.table(provider), access.plan()) else {
             return Ok(Self::new(provider.as_ref(), context.catalog.table(provider), &changes));
         };
-        let contents = Contents::of(plan, context.session.runtime_env()).await?;
+        let mut contents = Contents::of(plan, context.session.runtime_env()).await?;
         let (is_cheap, extent) = (access.can_sample(provider.as_ref()), extent(&exact_filters));
         let table = match contents.location().filter(|_| is_cheap && extent == Extent::WholeTable) {
             Some(location) => context.catalog.table_at(provider, location),
@@ -151,7 +151,9 @@ impl Snapshot {
         };
         let mut data = contents.description();
         if !contents.batches.is_empty() {
-            data += &table.generation_of(&contents.batches).to_string();
+            let (generation, batches) = table.generation_of(&contents.batches);
+            data += &generation.to_string();
+            contents.files.extend(batches);
         }
         if !is_cheap || contents.has_deletions {
             data += &changes;
@@ -164,8 +166,7 @@ impl Snapshot {
             });
         }
         let shape = hash(provider.as_ref(), &format!("{} {exact_filters:?}", contents.shape()));
-        let files =
-            (contents.batches.is_empty() && !contents.has_deletions).then(|| FileSet::new(shape, contents.files));
+        let files = (!contents.has_deletions).then(|| FileSet::new(shape, contents.files));
         let version = hash(provider.as_ref(), &data);
         Ok(Self { table, version, extent, access: Some(access), files, reported_rows: None })
     }

@@ -1,8 +1,4 @@
-//! What one query knows of the rows that it scans.
-//!
-//! Planning is synchronous and sampling is not. When a statistic is missing, the planner records
-//! the request, goes on with a guess, calls [`QueryStatistics::collect`], and plans again. That
-//! way nothing is sampled that the plan does not ask about.
+//! Finding the statistics of each of a statement's scans.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,19 +10,13 @@ use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableScan};
-use futures::future::try_join_all;
 use futures::{StreamExt, stream};
 
-use super::catalog::{StatisticsSession, TableStatistics};
 use super::planned_scan::{ListedScan, ScanWithStatistics};
 use super::scan::ScanStatistics;
-use super::snapshot::{Extent, Listing, Snapshot, reported_rows};
+use super::{Planning, QueryStatistics};
 use crate::source::open::{Access, may_inspect};
-
-pub(crate) struct QueryStatistics {
-    /// One for each set of rows, however many scans read it.
-    scans: Vec<Arc<ScanStatistics>>,
-}
+use crate::statistics::catalog::{Extent, Listing, Snapshot, StatisticsSession, TableStatistics, reported_rows};
 
 /// What was found out about one scan before anything is sampled.
 struct Inspected {
@@ -53,44 +43,18 @@ impl QueryStatistics {
         let at_once = context.session.config_options().execution.planning_concurrency.max(1);
         let mut inspected = stream::iter(inspections).buffered(at_once).collect::<Vec<_>>().await.into_iter();
         let (mut shared, mut scans) = (HashMap::new(), Vec::new());
-        let auto_analyze = may_sample && context.options.auto_analyze;
+        let planning = Arc::new(Planning::new(may_sample && context.options.auto_analyze, context));
         let plan = rewrite_scans(plan, |_| {
             let Inspected { provider, snapshot, listed } = inspected.next()??;
             let rows = (Arc::as_ptr(&snapshot.table).addr(), snapshot.version.clone(), snapshot.extent);
             let statistics = shared.entry(rows).or_insert_with(|| {
-                let statistics = Arc::new(ScanStatistics::new(
-                    provider.schema(),
-                    snapshot,
-                    Arc::clone(&context.catalog),
-                    auto_analyze,
-                ));
+                let statistics = Arc::new(ScanStatistics::new(provider.as_ref(), snapshot, Arc::clone(&planning)));
                 scans.push(Arc::clone(&statistics));
                 statistics
             });
             Some(Arc::new(ScanWithStatistics::new(provider, Arc::clone(statistics), listed)))
         })?;
-        Ok((plan, Self { scans }))
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.scans.is_empty()
-    }
-
-    /// Whether some answer since the last [`Self::collect`] was a guess that sampling can replace.
-    pub fn has_missing(&self) -> bool {
-        self.scans.iter().any(|scan| scan.has_missing())
-    }
-
-    /// Runs `estimate` on the answers that are at hand, and samples no rows for those that it misses.
-    pub fn without_asking<T>(&self, estimate: impl FnOnce() -> T) -> T {
-        let before = Vec::from_iter(self.scans.iter().map(|scan| scan.open_questions()));
-        let estimated = estimate();
-        self.scans.iter().zip(before).for_each(|(scan, count)| scan.withdraw_questions_after(count));
-        estimated
-    }
-
-    pub async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
-        try_join_all(self.scans.iter().map(|scan| scan.collect(context))).await.map(drop)
+        Ok((plan, Self { scans, planning }))
     }
 }
 

@@ -20,10 +20,10 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, Tab
 use datafusion::physical_plan::ExecutionPlan;
 use parking_lot::Mutex;
 
-use super::estimated_exec::EstimatedExec;
 use super::scan::ScanStatistics;
 use crate::choices::Choices;
 use crate::source::open::files_of;
+use crate::statistics::EstimatedExec;
 
 #[derive(Debug)]
 pub(super) struct ListedScan {

@@ -16,6 +16,7 @@ use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
+use super::query::PlanningCost;
 use crate::choices::{Choice, Choices, random_rows};
 
 /// A table's rows, and its NDVs by column name.
@@ -57,12 +58,15 @@ impl Published {
 pub(crate) struct Size {
     pub rows: u64,
     pub bytes: u64,
+    /// What `EXPLAIN` says of the rows. It may know better than any choice needs to.
+    pub shown_rows: u64,
 }
 
 impl Size {
     pub fn new(rows: f64, bytes: f64) -> Self {
         // Stock operators add these up as integers.
-        Self { rows: rows.min(1e18).round() as u64, bytes: bytes.min(1e18) as u64 }
+        let rows = rows.min(1e18).round() as u64;
+        Self { rows, bytes: bytes.min(1e18) as u64, shown_rows: rows }
     }
 }
 
@@ -76,6 +80,8 @@ enum Estimated {
     Stock(Arc<Statistics>),
     /// The rows of each join beneath, inputs first, on their way to `EXPLAIN`.
     Joins(Vec<Option<Size>>),
+    /// What all of the estimates took.
+    Cost(PlanningCost),
 }
 
 #[derive(Debug, Clone)]
@@ -112,6 +118,10 @@ impl EstimatedExec {
         Arc::new(Self::new(input, Estimated::Joins(joins)))
     }
 
+    pub fn with_cost(input: Arc<dyn ExecutionPlan>, cost: PlanningCost) -> Arc<dyn ExecutionPlan> {
+        Arc::new(Self::new(input, Estimated::Cost(cost)))
+    }
+
     /// What was given to [`Self::with_size`].
     pub fn size(&self) -> Option<Size> {
         if let Estimated::Size(size) = self.estimated { Some(size) } else { None }
@@ -134,16 +144,17 @@ impl DisplayAs for EstimatedExec {
         }
         match &self.estimated {
             Estimated::Scan(published) => write!(f, "table_rows={}", published.rows),
-            Estimated::Size(size) => write!(f, "estimated_rows={}", size.rows),
+            Estimated::Size(size) => write!(f, "estimated_rows={}", size.shown_rows),
             Estimated::Stock(statistics) => write!(f, "stock_rows={}", statistics.num_rows),
             Estimated::Joins(joins) => write!(f, "joins={}", joins.len()),
+            Estimated::Cost(cost) => write!(f, "{cost}"),
         }
     }
 }
 
 impl ExecutionPlan for EstimatedExec {
     fn name(&self) -> &str {
-        "EstimatedExec"
+        if let Estimated::Cost(_) = self.estimated { "NdvPlanning" } else { "EstimatedExec" }
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -190,7 +201,7 @@ impl ExecutionPlan for EstimatedExec {
     ) -> Result<Arc<Statistics>> {
         Ok(match (&self.estimated, arguments.partition()) {
             (Estimated::Scan(published), None) => Arc::new(published.apply(inputs[0].as_ref().clone(), &self.schema())),
-            (Estimated::Scan(_) | Estimated::Joins(_), _) => Arc::clone(&inputs[0]),
+            (Estimated::Scan(_) | Estimated::Joins(_) | Estimated::Cost(_), _) => Arc::clone(&inputs[0]),
             (Estimated::Stock(statistics), _) => Arc::clone(statistics),
             (Estimated::Size(size), _) => Arc::new(
                 Statistics::new_unknown(&self.schema())

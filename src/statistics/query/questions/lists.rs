@@ -9,11 +9,14 @@ use datafusion::common::{NullHandling, Result, exec_datafusion_err};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 
+use super::super::question::{Needs, Question};
+use super::super::sample::{Passing, Probe};
 use crate::estimator::Estimator;
 use crate::profile::{KeyKind, Sample, non_null_keys};
 use crate::random::{Draws, stream};
-use crate::sampler::SampledRows;
+use crate::sampler::{RowsFor, SampledRows};
 use crate::source::item_type;
+use crate::threads::off_runtime;
 
 /// Measuring stops once the lists have held this many elements, as one row can make any number.
 const MAX_ELEMENTS: usize = 1 << 17;
@@ -32,6 +35,28 @@ pub(crate) struct ListSizes {
     pub rows: f64,
     /// For each list, the distinct elements that it has in the whole table.
     pub ndvs: Vec<f64>,
+}
+
+impl Question for Lists {
+    type Answer = ListSizes;
+
+    const IS_URGENT: bool = true;
+
+    fn needs(&self) -> Needs<'_> {
+        Needs { filters: &self.filters, exprs: &self.exprs }
+    }
+
+    async fn answer(&self, probe: &Probe<'_>) -> Result<Option<ListSizes>> {
+        // Few rows are read, and a selective filter may leave none of them.
+        for filters in [&self.filters[..], &[]] {
+            let passing = probe.passing_among(RowsFor::Lists, usize::MAX, filters, &self.exprs, &[]).await?;
+            let Some(Passing { rows, exprs, .. }) = passing.filter(|passing| passing.rows.len() > 0) else { continue };
+            let (table_rows, nulls) = (probe.opened.rows, self.nulls);
+            let estimator = probe.context.options.estimator()?;
+            return Ok(off_runtime(move || measure(&rows, table_rows, &exprs, nulls, &estimator)).await.ok());
+        }
+        Ok(None)
+    }
 }
 
 /// Every kind of list as one kind. `None` for any other type.
@@ -59,7 +84,7 @@ fn elements(lists: &ArrayRef) -> Option<ArrayRef> {
 }
 
 /// `rows`, of which there are some, stand for `table_rows`. They are taken in random order, ever more at a time.
-pub(super) fn measure(
+fn measure(
     rows: &SampledRows,
     table_rows: f64,
     lists: &[Arc<dyn PhysicalExpr>],

@@ -1,0 +1,431 @@
+//! The statistics of the rows that a scan reads: the best answers at hand, and collecting better ones.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Constraints, DataFusionError, Result, exec_err};
+use datafusion::logical_expr::{Expr, ident};
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+
+use super::effort::{Effort, Offer, Stakes};
+use super::question::{Asked, Known, Question};
+use super::questions::{
+    Domain, Frequencies, Having, KeyRange, KeyRows, KeysOfRows, ListSizes, Lists, Ndv, Rows, SampledValues, Scan,
+    Selectivity, Share, Values, Width, fixed_width, width_by_type,
+};
+use super::sample::{Opened, Probe};
+use super::{Planning, Purpose};
+use crate::profile::KeyFrequencies;
+use crate::sampler::SampleSize;
+use crate::source::open::Access;
+use crate::statistics::analyze::{entries, names, request};
+use crate::statistics::catalog::{Entry, Extent, Findings, Snapshot, StatisticsSession};
+use crate::statistics::exec::Published;
+
+/// What one walk over the plan has asked.
+#[derive(Default)]
+struct Walked {
+    /// In order, each with the effort that its answer stands for. `None` until the table is opened.
+    questions: Vec<(Asked, Option<Effort>)>,
+    /// Those that only `EXPLAIN` has.
+    shown: Vec<(Asked, Option<Effort>)>,
+    is_urgent: bool,
+    is_awaited: bool,
+}
+
+pub(crate) struct ScanStatistics {
+    schema: SchemaRef,
+    constraints: Constraints,
+    snapshot: Snapshot,
+    planning: Arc<Planning>,
+    findings: Arc<Findings>,
+    /// The table's rows for each that it had when `findings` were begun.
+    growth: f64,
+    analysed_rows: OnceLock<Option<f64>>,
+    /// The entries that have been asked for, scaled if the table has grown.
+    current: Mutex<HashMap<Vec<String>, Entry>>,
+    /// Those that this statement has had, which the catalog may since have forgotten.
+    answers: Mutex<HashMap<Asked, Known>>,
+    opened: Mutex<Option<Arc<Opened>>>,
+    effort: Mutex<Effort>,
+    walked: Mutex<Walked>,
+    /// The most that the sampler has read for a column.
+    rows_analysed: Mutex<u64>,
+}
+
+impl fmt::Debug for ScanStatistics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ScanStatistics").finish_non_exhaustive()
+    }
+}
+
+/// Asking.
+impl ScanStatistics {
+    pub(super) fn new(provider: &dyn TableProvider, snapshot: Snapshot, planning: Arc<Planning>) -> Self {
+        let (findings, growth) = snapshot.table.findings(&snapshot.version, snapshot.files.as_ref());
+        Self {
+            schema: provider.schema(),
+            constraints: provider.constraints().cloned().unwrap_or_default(),
+            snapshot,
+            planning,
+            findings,
+            growth,
+            analysed_rows: OnceLock::new(),
+            current: Mutex::default(),
+            answers: Mutex::default(),
+            opened: Mutex::default(),
+            effort: Mutex::new(Effort::Footers),
+            walked: Mutex::default(),
+            rows_analysed: Mutex::default(),
+        }
+    }
+
+    /// The best answer at hand. The question is noted, in case a better one is worth having.
+    fn get<Q: Question>(&self, question: Q) -> Option<Arc<Q::Answer>> {
+        self.snapshot.access.as_ref()?;
+        let asked = Asked(Arc::new(question));
+        let known = self.known(&asked);
+        let effort = known.as_ref().map(|known| known.effort);
+        let walked = &mut *self.walked.lock();
+        let is_shown = *self.planning.purpose.lock() == Purpose::Show;
+        let noted = if is_shown { &mut walked.shown } else { &mut walked.questions };
+        if !noted.iter().any(|(other, _)| *other == asked) {
+            noted.push((asked, effort));
+        }
+        if Q::IS_URGENT && !is_shown && effort == Some(Effort::Footers) {
+            walked.is_urgent = true;
+            walked.is_awaited = true;
+        }
+        known?.answer::<Q>()
+    }
+
+    /// As [`Self::get`], for what only a choice between orders repays.
+    fn get_closely<Q: Question>(&self, question: Q) -> Option<Arc<Q::Answer>> {
+        let purpose = *self.planning.purpose.lock();
+        (purpose != Purpose::Sides).then(|| self.get(question))?
+    }
+
+    fn known(&self, asked: &Asked) -> Option<Known> {
+        if let Some(own) = self.answers.lock().get(asked) {
+            return Some(own.clone());
+        }
+        if let Some(cached) = self.cached(asked) {
+            self.answers.lock().insert(asked.clone(), cached.clone());
+            return Some(cached);
+        }
+        let guessed = asked.0.footers_say(self.opened.lock().clone()?.as_ref());
+        self.remember(asked.clone(), guessed.clone());
+        Some(guessed)
+    }
+
+    fn cached(&self, asked: &Asked) -> Option<Known> {
+        self.planning.catalog.answers.lock().get(&(self.findings.id, asked.clone()))
+    }
+
+    fn remember(&self, asked: Asked, known: Known) {
+        self.planning.catalog.answers.lock().insert((self.findings.id, asked.clone()), known.clone(), known.bytes);
+        self.answers.lock().insert(asked, known);
+    }
+
+    /// Says that without a glance at the table, a join could be far larger than it seems.
+    pub fn insist_on_a_glance(&self) {
+        if *self.planning.purpose.lock() != Purpose::Show {
+            self.walked.lock().is_urgent = true;
+        }
+    }
+
+    /// `entry` for the rows as they are now. `None` if those have changed too much.
+    fn brought_up_to_date(&self, entry: Entry) -> Option<Entry> {
+        match entry.data_version == self.snapshot.version {
+            true => Some(entry),
+            false => entry.scaled_to(self.snapshot.files.as_ref()?),
+        }
+    }
+
+    fn fresh(&self, names: &[String]) -> Option<Entry> {
+        let known = self.current.lock().get(names).cloned();
+        known.or_else(|| {
+            let entries = [self.snapshot.table.entry(names), self.findings.entries.lock().get(names).cloned()];
+            let entry = entries.into_iter().flatten().find_map(|entry| self.brought_up_to_date(entry))?;
+            self.current.lock().insert(names.to_vec(), entry.clone());
+            Some(entry)
+        })
+    }
+
+    /// The entries that describe the rows as they are now.
+    fn fresh_entries(&self) -> Vec<Entry> {
+        let own: Vec<_> = self.findings.entries.lock().values().cloned().collect();
+        let all = own.into_iter().chain(self.snapshot.table.entries());
+        all.filter_map(|entry| self.brought_up_to_date(entry)).collect()
+    }
+
+    /// `None` if no column's NDV is known.
+    pub(super) fn published(&self) -> Option<Published> {
+        let columns: Vec<_> = self.fresh_entries().into_iter().filter(|entry| entry.columns.len() == 1).collect();
+        Some(Published {
+            rows: columns.iter().map(|entry| entry.row_count as usize).max()?,
+            ndvs: columns.iter().map(|entry| (entry.name(), entry.estimate.ndv as usize)).collect(),
+        })
+    }
+
+    /// Whether the scan has statistics or can be given them.
+    pub fn has_rows(&self) -> bool {
+        self.snapshot.access.is_some() || self.rows().is_some()
+    }
+
+    pub fn rows(&self) -> Option<f64> {
+        let analysed = || self.fresh_entries().iter().map(|entry| entry.row_count as f64).reduce(f64::max);
+        let counted = || self.get(Rows).map(|rows| (*rows * self.growth).round());
+        let known = self.analysed_rows.get_or_init(analysed).or_else(counted).or(self.snapshot.reported_rows);
+        known.or(self.snapshot.access.as_ref().map(|_| 1.0))
+    }
+
+    /// What the query pays to read `columns`, and to run `filters` on them.
+    pub fn scan_cost(&self, columns: Vec<usize>, filters: &[Expr]) -> f64 {
+        self.get(Scan { columns, filters: filters.to_vec() }).map_or(0.0, |cost| cost.of_scan())
+    }
+
+    /// Whether each number in the range of `column` is in exactly one row, or was before the table grew.
+    pub fn is_dense_key(&self, column: usize) -> bool {
+        let Some((least, greatest)) = self.key_range(column) else { return false };
+        let width = greatest as f64 - least as f64 + 1.0;
+        let is_width = |count: Option<f64>| match self.growth {
+            1.0 => count == Some(width),
+            growth => count.is_some_and(|count| (count / growth / width - 1.0).abs() <= (growth - 1.0).abs() + 0.01),
+        };
+        is_width(self.rows()) && is_width(self.domain(&[column]).map(|domain| domain.ndv))
+    }
+
+    /// `columns` is one column, or a group in the table's order.
+    pub fn domain(&self, columns: &[usize]) -> Option<Domain> {
+        let names = names(&self.schema, columns);
+        if let Some(entry) = self.fresh(&names) {
+            return Some(Domain::of(&entry.estimate, entry.nulls as f64 / entry.row_count.max(1) as f64));
+        }
+        let may_sample = self.planning.auto_analyze || self.snapshot.table.was_analysed(&names);
+        may_sample.then(|| self.get(Ndv { columns: names.iter().map(ident).collect() }))?.map(|domain| *domain)
+    }
+
+    /// The least and greatest value of an integer or date column.
+    pub fn key_range(&self, column: usize) -> Option<(i64, i64)> {
+        self.get(KeyRange(ident(self.schema.field(column).name()))).map(|range| *range)
+    }
+
+    /// The share of the rows that pass all of `filters`, which name the table's bare columns.
+    pub fn selectivity(&self, filters: &[Expr]) -> Share {
+        match filters {
+            [] => Share::ALL,
+            _ => self.get(Selectivity(filters.to_vec())).map_or(Share::UNKNOWN, |share| *share),
+        }
+    }
+
+    /// The mean bytes in memory of `expr`, which names the table's bare columns.
+    pub fn width(&self, expr: &Expr, data_type: &DataType) -> f64 {
+        let measured = || self.get(Width(expr.clone())).map(|width| *width);
+        fixed_width(data_type).or_else(measured).unwrap_or_else(|| width_by_type(data_type))
+    }
+
+    /// Of the key that `exprs` make, among the rows that pass `filters`. Also returns a number that
+    /// is the same for all frequencies from one sample.
+    pub fn frequencies(&self, filters: &[Expr], exprs: Vec<Expr>) -> Option<(Arc<KeyFrequencies>, u64)> {
+        let ask = self.may_look_at(&exprs).then(|| Frequencies { filters: filters.to_vec(), exprs })?;
+        Some((self.get_closely(ask)?, self.findings.id))
+    }
+
+    /// Without leave to analyse, keys are looked at only if someone once did.
+    fn may_look_at(&self, exprs: &[Expr]) -> bool {
+        let mut columns = exprs.iter().flat_map(Expr::column_refs);
+        self.planning.auto_analyze
+            || columns.all(|column| self.snapshot.table.was_analysed(std::slice::from_ref(&column.name)))
+    }
+
+    /// Each of `keys` for some of the rows that pass `filters`.
+    pub fn key_rows(&self, filters: &[Expr], keys: &[Vec<Expr>]) -> Option<Arc<KeyRows>> {
+        let exprs = Some(keys.concat()).filter(|exprs| self.may_look_at(exprs))?;
+        self.get_closely(KeysOfRows { filters: filters.to_vec(), exprs, lengths: keys.iter().map(Vec::len).collect() })
+    }
+
+    /// The `exprs` after the first `keys`, for some of the rows that pass `filters`. Every table gives the
+    /// rows of the same keys.
+    pub fn values(&self, filters: &[Expr], exprs: Vec<Expr>, keys: usize) -> Option<Arc<SampledValues>> {
+        self.get_closely(Values { filters: filters.to_vec(), exprs, keys })
+    }
+
+    pub fn share_of_groups(&self, having: Having) -> Option<f64> {
+        self.get(having).map(|share| *share)
+    }
+
+    pub fn list_sizes(&self, lists: Lists) -> Option<Arc<ListSizes>> {
+        self.get(lists)
+    }
+}
+
+/// Collecting.
+impl ScanStatistics {
+    /// The questions whose answers stand for less than the table's effort.
+    fn open_questions(&self, walked: &Walked) -> Vec<Asked> {
+        let effort = *self.effort.lock();
+        let shown = walked.shown.iter().filter(|_| effort == Effort::Thorough);
+        let open = walked.questions.iter().chain(shown).filter(|(_, known)| *known < Some(effort));
+        open.map(|(asked, _)| asked.clone()).collect()
+    }
+
+    pub(super) fn has_missing(&self) -> bool {
+        let walked = self.walked.lock();
+        walked.is_awaited || !self.open_questions(&walked).is_empty()
+    }
+
+    pub(super) fn offer(&self) -> Offer {
+        let (asked, is_urgent, is_awaited) = {
+            let walked = self.walked.lock();
+            (walked.questions.clone(), walked.is_urgent, walked.is_awaited)
+        };
+        let rent =
+            if self.snapshot.table.was_analysed_on_request() { f64::INFINITY } else { self.snapshot.table.rent() };
+        let mut offer = Offer { glance: 0.0, thorough: 0.0, rent, is_urgent, is_awaited };
+        if asked.iter().all(|(_, effort)| *effort == Some(Effort::Thorough)) {
+            return offer;
+        }
+        // Questions with the same filters share their rows.
+        let mut samples: Vec<(&[Expr], BTreeSet<usize>, usize)> = Vec::new();
+        for needs in asked.iter().map(|(asked, _)| asked.0.rows_needed()) {
+            let place = samples.iter().position(|sample| sample.0 == needs.filters).unwrap_or(samples.len());
+            samples.extend((place == samples.len()).then(|| (needs.filters, BTreeSet::new(), 0)));
+            let columns = needs.filters.iter().chain(needs.exprs).flat_map(Expr::column_refs);
+            samples[place].1.extend(columns.filter_map(|column| self.schema.index_of(&column.name).ok()));
+            samples[place].2 += needs.exprs.len();
+        }
+        for (filters, columns, keys) in samples.into_iter().filter(|sample| !sample.1.is_empty()) {
+            let cost = self.get(Scan { columns: columns.into_iter().collect(), filters: filters.to_vec() });
+            let price = |effort: Effort| cost.as_ref().map_or(f64::MAX, |cost| cost.of_sample(effort, keys));
+            offer.glance += price(Effort::Glance);
+            offer.thorough += price(Effort::Thorough);
+        }
+        offer
+    }
+
+    pub(super) fn raise_effort(&self, effort: Effort) {
+        let mut own = self.effort.lock();
+        *own = effort.max(*own);
+    }
+
+    pub(super) fn pay_rent(&self, stakes: Stakes) {
+        self.snapshot.table.pay_rent(stakes.rent());
+    }
+
+    pub(super) fn rows_and_bytes_read(&self) -> (u64, u64) {
+        let read = |opened: &Arc<Opened>| (opened.rows_read(), opened.table.source.traffic().bytes);
+        let (rows, bytes) = self.opened.lock().as_ref().map_or((0, 0), read);
+        (rows.max(*self.rows_analysed.lock()), bytes)
+    }
+
+    /// Frees what only planning needs. The scan's provider lives as long as its plan.
+    pub(super) fn close(&self) {
+        *self.opened.lock() = None;
+        self.answers.lock().clear();
+    }
+
+    /// The error names the table and not the cause, which may quote a row that the query never reads.
+    pub(super) async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
+        let walked = std::mem::take(&mut *self.walked.lock());
+        let open = self.open_questions(&walked);
+        let Some(access) = self.snapshot.access.as_ref().filter(|_| !open.is_empty()) else { return Ok(()) };
+        let is_for_keys = walked.questions.iter().any(|(asked, _)| asked.downcast_ref::<Frequencies>().is_some());
+        let _collecting = self.snapshot.table.collecting.lock().await;
+        if self.answer(open, is_for_keys, access, context).await.is_err() {
+            let table =
+                Some(self.snapshot.table.location()).filter(|place| !place.is_empty()).unwrap_or("a table in memory");
+            return exec_err!("{table} could not be sampled; ANALYZE shows why");
+        }
+        Ok(())
+    }
+
+    async fn open(&self, access: &Access, context: &StatisticsSession<'_>) -> Result<Arc<Opened>> {
+        let known = self.opened.lock().clone();
+        if let Some(opened) = known {
+            return Ok(opened);
+        }
+        let settings = context.options.sampler(context.session.runtime_env())?.settings;
+        let all_footers_up_to = request(&self.schema, &[], SampleSize::ForPlanning).all_footers_up_to(&settings);
+        let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
+        let version = (self.findings.id, self.snapshot.version.clone());
+        let opened = Opened::new(table, self.constraints.clone(), version, self.growth, Arc::clone(&self.planning))?;
+        Ok(Arc::clone(self.opened.lock().insert(Arc::new(opened))))
+    }
+
+    async fn answer(
+        &self,
+        mut open: Vec<Asked>,
+        is_for_keys: bool,
+        access: &Access,
+        context: &StatisticsSession<'_>,
+    ) -> Result<()> {
+        let opened = self.open(access, context).await?;
+        let effort = *self.effort.lock();
+        // Another statement may have done the work meanwhile.
+        open.retain(|asked| {
+            self.cached(asked)
+                .filter(|cached| cached.effort >= effort)
+                .map(|cached| self.remember(asked.clone(), cached));
+            self.known(asked).is_none_or(|known| known.effort < effort)
+        });
+        let is_analysed = |asked: &mut Asked| effort == Effort::Thorough && asked.downcast_ref::<Ndv>().is_some();
+        let analysed: Vec<_> = open.extract_if(.., is_analysed).collect();
+        let needs = open.iter().map(|asked| asked.0.rows_needed());
+        let columns = opened.columns_of(needs.flat_map(|needs| needs.filters.iter().chain(needs.exprs)));
+        let probe = Probe { opened: &opened, context, effort, is_for_keys, columns };
+        let answers = try_join_all(open.iter().map(|asked| self.answer_one(asked, &probe)).collect::<Vec<_>>());
+        futures::try_join!(self.analyze(&analysed, &opened, context), answers).map(drop)
+    }
+
+    async fn answer_one(&self, asked: &Asked, probe: &Probe<'_>) -> Result<()> {
+        let charged = |known: Known| probe.opened.charge(known.bytes).map(|()| known);
+        match asked.0.sample_says(probe).await.and_then(charged) {
+            Ok(known) => self.remember(asked.clone(), known.or(self.known(asked))),
+            Err(DataFusionError::ResourcesExhausted(_)) => self.do_without(asked, probe.effort),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Keeps the answer that there is, for this statement. A later one may have the memory for a better.
+    fn do_without(&self, asked: &Asked, effort: Effort) {
+        let known = Known::nothing(effort).or(self.known(asked));
+        self.answers.lock().insert(asked.clone(), known);
+    }
+
+    /// Answers questions of [`Ndv`] as `ANALYZE` would, if from fewer rows.
+    async fn analyze(&self, asked: &[Asked], opened: &Opened, context: &StatisticsSession<'_>) -> Result<()> {
+        let columns = |asked: &Asked| opened.columns_of(asked.0.rows_needed().exprs);
+        let mut groups: Vec<_> = asked.iter().map(columns).collect();
+        asked.iter().for_each(|asked| self.do_without(asked, Effort::Thorough));
+        if self.snapshot.extent == Extent::WholeTable && !groups.is_empty() {
+            self.snapshot.table.load_or_warn(context).await;
+        }
+        groups.retain(|group| self.fresh(&names(&self.schema, group)).is_none());
+        if groups.is_empty() {
+            return Ok(());
+        }
+        let sampler = context.options.sampler(context.session.runtime_env())?;
+        let report = match sampler.sample(&opened.table, &request(&self.schema, &groups, SampleSize::ForPlanning)).await
+        {
+            Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => return Ok(()),
+            report => report?.into_total(),
+        };
+        *self.rows_analysed.lock() = report.columns.iter().map(|column| column.rows_sampled).max().unwrap_or(0);
+        let mut entries = entries(&self.snapshot, &self.schema, &groups, &report);
+        for entry in &mut entries {
+            entry.is_automatic = self.snapshot.table.entry(&entry.columns).is_none_or(|stale| stale.is_automatic);
+        }
+        if self.snapshot.extent == Extent::SomeFiles {
+            self.findings.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));
+        } else if let Err(error) = self.snapshot.table.save(&entries, context).await {
+            log::warn!("{}", crate::secrets::redact(&error.strip_backtrace()));
+        }
+        Ok(())
+    }
+}
