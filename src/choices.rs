@@ -38,10 +38,12 @@ pub(crate) enum Choice {
     EqualKeyFilter,
     /// An order or a constant that a join would wrongly claim is hidden.
     HiddenOrder,
+    /// Rows are merged by a partial aggregate before they are joined.
+    EarlyAggregate,
 }
 
 impl Choice {
-    const ALL: [Self; 11] = [
+    const ALL: [Self; 12] = [
         Self::Order,
         Self::ImpliedFilter,
         Self::PublishedStatistics,
@@ -53,6 +55,7 @@ impl Choice {
         Self::MinMaxFilter,
         Self::EqualKeyFilter,
         Self::HiddenOrder,
+        Self::EarlyAggregate,
     ];
 }
 

@@ -37,6 +37,8 @@ pub struct NdvOptions {
     pub auto_analyze: bool,
     /// Whether statistics decide the order and the sides of joins.
     pub join_reordering: bool,
+    /// Whether the planner may aggregate rows before it joins them. It needs `join_reordering`.
+    pub early_aggregation: bool,
     /// Whether statistics decide which Parquet scans under a join filter inside the decoder.
     pub filter_pushdown: bool,
     /// Whether the `scan` of a host's own provider may be called just to see what it would read. A table
@@ -56,6 +58,7 @@ impl Default for NdvOptions {
             backend: Backend::Auto,
             auto_analyze: true,
             join_reordering: true,
+            early_aggregation: true,
             filter_pushdown: true,
             inspect_providers: false,
             catalog: None,
@@ -94,6 +97,7 @@ impl NdvOptions {
             backend,
             auto_analyze,
             join_reordering,
+            early_aggregation,
             filter_pushdown,
             inspect_providers,
             catalog,
@@ -106,6 +110,7 @@ impl NdvOptions {
             backend,
             auto_analyze,
             join_reordering,
+            early_aggregation,
             filter_pushdown,
             inspect_providers,
             catalog,
@@ -186,6 +191,7 @@ impl ExtensionOptions for NdvOptions {
             "backend" => self.backend = parse(key, value, "auto, cpu or gpu")?,
             "auto_analyze" => self.auto_analyze = parse(key, value, "true or false")?,
             "join_reordering" => self.join_reordering = parse(key, value, "true or false")?,
+            "early_aggregation" => self.early_aggregation = parse(key, value, "true or false")?,
             "filter_pushdown" => self.filter_pushdown = parse(key, value, "true or false")?,
             "inspect_providers" => self.inspect_providers = parse(key, value, "true or false")?,
             "catalog" => {
@@ -228,6 +234,11 @@ impl ExtensionOptions for NdvOptions {
                 "join_reordering",
                 Some(self.join_reordering.to_string()),
                 "Let statistics decide the order and the sides of joins",
+            ),
+            (
+                "early_aggregation",
+                Some(self.early_aggregation.to_string()),
+                "Let statistics decide whether rows are aggregated before they are joined",
             ),
             (
                 "filter_pushdown",

@@ -15,6 +15,7 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
 use crate::functions::{Call, Function, SampledAggregate, SampledScan, SampledScanExec};
+use crate::join_order::Helper;
 use crate::options::NdvOptions;
 use crate::sampler::{Cutoff, Expression, GroupingSet};
 use crate::source::open::Access;
@@ -233,7 +234,7 @@ impl PhysicalExtensionCodec for NdvCodec {
     }
 
     fn try_decode_udf(&self, name: &str, buffer: &[u8]) -> Result<Arc<ScalarUDF>> {
-        self.0.try_decode_udf(name, buffer)
+        Helper::named(name).map_or_else(|| self.0.try_decode_udf(name, buffer), |helper| Ok(Arc::new(helper)))
     }
 
     fn try_encode_udwf(&self, node: &WindowUDF, buffer: &mut Vec<u8>) -> Result<()> {

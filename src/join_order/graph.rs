@@ -205,6 +205,12 @@ impl Graph {
         Self { details, ..self }
     }
 
+    /// With other rows for some relations.
+    pub fn with_rows(mut self, rows: &[(usize, f64)]) -> Self {
+        rows.iter().for_each(|&(relation, rows)| self.rows[relation] = rows);
+        self
+    }
+
     pub fn with_correlations(self, correlations: Vec<(usize, Correlations)>) -> Self {
         Self { correlations, ..self }
     }

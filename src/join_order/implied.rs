@@ -5,7 +5,6 @@
 //! would depend on the order of the `FROM` clause. So its findings over several tables are dropped,
 //! and every table and join is given its own.
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -35,7 +34,7 @@ pub(super) fn with_implied_filters(mut input: Rc<Node>, region: &Region, choices
         {
             let plan = LogicalPlan::Filter(Filter::try_new(filter, Arc::new(input.plan.clone()))?);
             let rows = input.rows.map(|rows| (rows * after / before).max(1.0));
-            input = Rc::new(Node { plan, rows, inputs: vec![input], lineage, widths: OnceCell::new() });
+            input = Rc::new(Node { lineage, ..Node::over(plan, rows, vec![input]) });
         }
     }
     Ok(input)

@@ -13,9 +13,11 @@
 //! [`region`] takes adjacent joins apart, [`keys`] and [`graph`] estimate the rows of any
 //! subset of their inputs, [`enumerate`] finds the cheapest tree, and [`rebuild`] plans it.
 //! [`walk`] does that all over a plan, and [`sides`] hands the estimates to `JoinSelection`.
+//! Beneath an aggregate, [`early_aggregation`] may then merge rows before they are joined.
 
 mod budget;
 mod correlation;
+mod early_aggregation;
 mod enumerate;
 mod estimate;
 mod fallible;
@@ -42,11 +44,12 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
 
+#[cfg(feature = "ballista")]
+pub(crate) use early_aggregation::Helper;
 pub(crate) use estimate::{Estimates, without_estimates};
 pub(crate) use fallible::physical_may_fail;
 pub(crate) use sides::{SelectJoinsByEstimates, ShowJoinEstimates, is_join};
 
-use crate::choices::Choices;
 use crate::statistics::{QueryStatistics, Stakes, StatisticsSession};
 
 /// A statement with more joins keeps their written order.
@@ -76,7 +79,6 @@ pub(crate) async fn reorder(
     estimates: Estimates,
     context: &StatisticsSession<'_>,
 ) -> Result<(LogicalPlan, Stakes)> {
-    let choices = Choices::of(context.session.config_options());
     // Footers answer at once, so reading them first spares a pass.
     walk::ask_for_footers(plan)?;
     statistics.collect(context).await?;
@@ -84,7 +86,7 @@ pub(crate) async fn reorder(
     loop {
         passes += 1;
         let is_last = passes == MOST_PASSES;
-        let (reordered, stakes) = walk::Walk::run(plan, statistics, estimates, &choices, is_last)?;
+        let (reordered, stakes) = walk::Walk::run(plan, statistics, estimates, context, is_last)?;
         statistics.weigh(stakes);
         if is_last || !statistics.has_missing() {
             return Ok((reordered, stakes));

@@ -7,6 +7,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, internal_datafusion_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 
+use super::early_aggregation::Ordered;
 use super::lists::{expanded_columns, list_sizes};
 use crate::source::lineage::Lineage;
 use crate::statistics::{Domain, ScanStatistics};
@@ -19,6 +20,8 @@ pub(super) struct Node {
     /// Set where the node only filters and computes over one table.
     pub lineage: Option<Lineage>,
     pub widths: OnceCell<Vec<f64>>,
+    /// Set at the top of a region.
+    pub ordered: Option<Box<Ordered>>,
 }
 
 /// A table, what has been done to its rows, and expressions over its own columns.
@@ -88,7 +91,11 @@ pub(super) fn scanned_columns(scan: &TableScan) -> Vec<usize> {
 
 impl Node {
     pub fn new(plan: LogicalPlan, rows: Option<f64>, inputs: Vec<Rc<Self>>) -> Rc<Self> {
-        Rc::new(Self { plan, rows, inputs, lineage: None, widths: OnceCell::new() })
+        Rc::new(Self::over(plan, rows, inputs))
+    }
+
+    pub fn over(plan: LogicalPlan, rows: Option<f64>, inputs: Vec<Rc<Self>>) -> Self {
+        Self { plan, rows, inputs, lineage: None, widths: OnceCell::new(), ordered: None }
     }
 
     /// What reading and filtering its rows costs, if they stream from one table. Any other node has had its

@@ -28,7 +28,7 @@ pub(super) struct Rebuild<'a> {
 }
 
 /// Gives the region's columns the order, the names and the metadata that they were written with.
-fn as_written(joined: Rc<Node>, region: &Region, written: &DFSchema) -> Result<Rc<Node>> {
+fn as_written(joined: Rc<Node>, region: &Region, written: &DFSchema) -> Result<Node> {
     let (mut exprs, mut fields) = (Vec::new(), Vec::new());
     for (index, source) in &region.outputs {
         let (table, field) = written.qualified_field(*index);
@@ -40,7 +40,7 @@ fn as_written(joined: Rc<Node>, region: &Region, written: &DFSchema) -> Result<R
     }
     let schema = Arc::new(DFSchema::new_with_metadata(fields, written.metadata().clone())?);
     let projection = Projection::try_new_with_schema(exprs, Arc::new(joined.plan.clone()), schema)?;
-    Ok(Node::new(LogicalPlan::Projection(projection), joined.rows, vec![joined]))
+    Ok(Node::over(LogicalPlan::Projection(projection), joined.rows, vec![joined]))
 }
 
 /// DataFusion's piecewise merge join takes any lone inequality, and fails or panics on one that
@@ -96,7 +96,7 @@ fn filtered(input: Rc<Node>, filter: Option<Expr>, rows: f64) -> Result<Rc<Node>
 
 impl<'a> Rebuild<'a> {
     /// `written` is the schema of the region's topmost join.
-    pub fn region(&self, tree: &Tree, written: &DFSchema) -> Result<Rc<Node>> {
+    pub fn region(&self, tree: &Tree, written: &DFSchema) -> Result<Node> {
         as_written(self.plan(tree)?, self.relations.region, written)
     }
 

@@ -82,6 +82,12 @@ impl<'a> Relations<'a> {
         self.region.written.iter().map(|sides| sides.each_ref().map(|side| self.set_of(side))).collect()
     }
 
+    /// Whether some join compares `expr`.
+    pub fn is_key(&self, expr: &Expr) -> bool {
+        let attached = self.attachments.values().flat_map(|join| &join.keys);
+        self.region.keys.iter().chain(attached).any(|(left, right)| left == expr || right == expr)
+    }
+
     pub fn insist_on_keys_that_may_grow(&self) {
         let outer = self.attachments.values().filter(|join| join.join_type == JoinType::Left);
         let outer: Vec<_> = outer.flat_map(|join| classes(join.keys.iter().map(|key| self.equality(key)))).collect();

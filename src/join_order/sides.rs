@@ -20,6 +20,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::{ConfigOnlyContext, PhysicalOptimizerContext, PhysicalOptimizerRule};
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateOutputMode};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{
     CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode, PiecewiseMergeJoinExec, SortMergeJoinExec,
@@ -41,6 +42,12 @@ pub(crate) fn is_join(plan: &dyn ExecutionPlan) -> bool {
         || plan.is::<SortMergeJoinExec>()
         || plan.is::<PiecewiseMergeJoinExec>()
         || plan.is::<CrossJoinExec>()
+}
+
+/// A join, or the last stage of an aggregate, which may be one that merges rows beneath a join.
+fn may_be_shown(plan: &dyn ExecutionPlan) -> bool {
+    is_join(plan)
+        || plan.downcast_ref().is_some_and(|own: &AggregateExec| own.mode().output_mode() == AggregateOutputMode::Final)
 }
 
 /// Takes the place of `JoinSelection`, which it wraps if the session has it.
@@ -158,7 +165,8 @@ fn unwrap(plan: Plan, size: Option<Size>, joins: &mut Vec<Option<Size>>) -> Resu
     let below = size.filter(|_| plan.is::<ProjectionExec>());
     let inputs =
         plan.children().into_iter().map(|input| unwrap(Arc::clone(input), below, joins)).collect::<Result<_>>()?;
-    joins.extend(is_join(plan.as_ref()).then_some(size));
+    let shown = size.filter(|size| is_join(plan.as_ref()) || size.shown_rows.is_some());
+    joins.extend(may_be_shown(plan.as_ref()).then_some(shown));
     replace_children_if_necessary(plan, inputs)
 }
 
@@ -201,7 +209,7 @@ impl PhysicalOptimizerRule for ShowJoinEstimates {
 fn show_joins(plan: &Plan, sizes: &[Option<Size>]) -> Result<Plan> {
     let mut joins = 0;
     let shown = Arc::clone(plan).transform_up(|node| {
-        if !is_join(node.as_ref()) {
+        if !may_be_shown(node.as_ref()) {
             return Ok(Transformed::no(node));
         }
         joins += 1;

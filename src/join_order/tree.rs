@@ -18,6 +18,12 @@ impl Tree {
         self.sides.as_ref().map_or(0, |sides| sides[0].set)
     }
 
+    /// The sets of all the trees beneath it.
+    pub fn subsets(&self) -> Vec<Set> {
+        let sides = self.sides.iter().flat_map(|sides| sides.iter());
+        sides.flat_map(|side| side.subsets().into_iter().chain([side.set])).collect()
+    }
+
     /// Whether it has all of `relations`, and neither of its sides does.
     pub fn is_first_to_have(&self, relations: Set) -> bool {
         let mut sides = self.sides.iter().flat_map(|sides| sides.iter());

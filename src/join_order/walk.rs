@@ -1,6 +1,6 @@
 //! Walking a plan from its scans up: estimating each node's rows, and reordering each region.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, FetchType, Join, LogicalPlan, Projection, S
 use rand::RngExt;
 
 use super::budget::split_triable;
+use super::early_aggregation::{Ordered, with_merges};
 use super::enumerate::best_tree;
 use super::estimate::Estimates;
 use super::guards::with_guards;
@@ -27,12 +28,14 @@ use super::shares::{Matches, guessed_selectivity, selectivity};
 use super::widths::Stated;
 use crate::choices::Choices;
 use crate::source::lineage::Lineage;
-use crate::statistics::{Purpose, QueryStatistics, ScanStatistics, Stakes, withhold_statistics};
+use crate::statistics::{Purpose, QueryStatistics, ScanStatistics, Stakes, StatisticsSession, withhold_statistics};
 
 pub(super) struct Walk<'a> {
     statistics: &'a QueryStatistics,
     estimates: Estimates,
-    choices: &'a Choices,
+    choices: Choices,
+    /// The partitions that the query runs in, if rows may be merged before they are joined.
+    partitions_to_merge: Option<usize>,
     /// Whether this walk's plan will be used even if it rests on guesses.
     is_last: bool,
     /// [`Self::is_estimable`] for the written plan's nodes, by their addresses, which that plan keeps taken.
@@ -74,11 +77,19 @@ impl<'a> Walk<'a> {
         plan: &'a LogicalPlan,
         statistics: &'a QueryStatistics,
         estimates: Estimates,
-        choices: &'a Choices,
+        context: &StatisticsSession,
         is_last: bool,
     ) -> Result<(LogicalPlan, Stakes)> {
-        let mut walk =
-            Self { statistics, estimates, choices, is_last, estimable: HashMap::new(), stakes: Cell::default() };
+        let config = context.session.config_options();
+        let mut walk = Self {
+            statistics,
+            estimates,
+            choices: Choices::of(config),
+            partitions_to_merge: context.options.early_aggregation.then_some(config.execution.target_partitions),
+            is_last,
+            estimable: HashMap::new(),
+            stakes: Cell::default(),
+        };
         walk.note_estimable(plan)?;
         walk.withhold_statistics(plan)?;
         let reordered = walk.visit(plan.clone(), Demand::default())?.plan.clone();
@@ -150,7 +161,7 @@ impl<'a> Walk<'a> {
         })?;
         let visit_subquery = |subquery| Ok(Transformed::yes(self.visit(subquery, Demand::default())?.plan.clone()));
         let plan = plan.data.map_subqueries(visit_subquery)?.data;
-        let mut node = Node { plan, rows: None, inputs, lineage: None, widths: OnceCell::new() };
+        let mut node = Node::over(plan, None, inputs);
         let mut shown_rows = None;
         if is_estimated {
             let purpose = if demand.rows { Purpose::Order } else { Purpose::Sides };
@@ -161,6 +172,14 @@ impl<'a> Walk<'a> {
                 self.raise_stakes(Stakes { cost: handled.sum::<f64>() + node.rows.unwrap_or(0.0), regret: 0.0 });
             }
         }
+        // `DISTINCT` stops at its limit, and a merge beneath it would not.
+        let stops_early =
+            demand.limit.is_some() && matches!(&node.plan, LogicalPlan::Aggregate(own) if own.aggr_expr.is_empty());
+        if let Some(partitions) = self.partitions_to_merge.filter(|_| !stops_early)
+            && let Some(merged) = with_merges(&node, self.estimates, partitions, &self.choices)?
+        {
+            return Ok(merged);
+        }
         node.plan = with_guards(node.plan)?;
         Ok(Rc::new(node).with_estimate(Stated { estimates: self.estimates, shown_rows, streamed: None }))
     }
@@ -170,10 +189,10 @@ impl<'a> Walk<'a> {
         let visit = |(index, input): (usize, &LogicalPlan)| {
             let input = self.visit(input.clone(), Demand { rows: true, ..Demand::default() })?;
             // Filtering the far side of an outer join would pad the rows that it matched.
-            if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region, self.choices) }
+            if region.is_attached(index) { Ok(input) } else { with_implied_filters(input, &region, &self.choices) }
         };
-        let inputs = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
-        let relations = Relations::new(&region, inputs);
+        let inputs: Vec<_> = region.inputs.iter().enumerate().map(visit).collect::<Result<_>>()?;
+        let relations = Relations::new(&region, inputs.clone());
         let purpose = if region.inputs.len() > 2 || demand.rows { Purpose::Order } else { Purpose::Sides };
         if region.inputs.len() > 2 {
             relations.insist_on_keys_that_may_grow();
@@ -182,11 +201,13 @@ impl<'a> Walk<'a> {
         let graph = graph.with_random_seed(self.choices.draw(RngExt::random));
         // A plan made from guesses is thrown away, so it need not be good.
         let is_exhaustive = self.is_last || !self.statistics.has_missing();
-        let (tree, stakes) = best_tree(&graph, &relations.written_joins(), demand.limit, is_exhaustive, self.choices)?;
+        let (tree, stakes) = best_tree(&graph, &relations.written_joins(), demand.limit, is_exhaustive, &self.choices)?;
         self.raise_stakes(stakes);
         let shown = self.for_show(purpose, || relations.graph());
-        Rebuild { relations: &relations, graph: &graph, shown: shown.as_ref(), estimates: self.estimates }
-            .region(&tree, written.schema())
+        let rebuild =
+            Rebuild { relations: &relations, graph: &graph, shown: shown.as_ref(), estimates: self.estimates };
+        let top = rebuild.region(&tree, written.schema())?;
+        Ok(Rc::new(Node { ordered: Some(Box::new(Ordered { region, inputs, graph, tree })), ..top }))
     }
 
     fn raise_stakes(&self, more: Stakes) {

@@ -59,21 +59,31 @@ impl Node {
 
     /// This node, under its estimate if it is a join that has one.
     pub fn with_estimate(self: Rc<Self>, stated: Stated) -> Rc<Self> {
-        let estimate = || {
+        let inputs = || {
             let (LogicalPlan::Join(_), [left, right]) = (&self.plan, &self.inputs[..]) else { return None };
             let mut inputs = [left.size_as_hash_table()?, right.size_as_hash_table()?];
             // `JoinSelection` builds the side with fewer bytes.
             if let Some(side) = stated.streamed {
                 inputs[side].bytes = inputs[side].bytes.max(inputs[1 - side].bytes + 1);
             }
-            let mut output = self.size_as_hash_table()?;
-            output.shown_rows = stated.shown_rows.map_or(output.rows, |rows| Size::new(rows.max(1.0), 0.0).rows);
-            Some(JoinEstimate { inputs, output, estimates: stated.estimates })
+            Some(inputs)
         };
-        match estimate() {
-            Some(estimate) => Self::new(estimate.above(self.plan.clone()), self.rows, vec![self]),
-            None => self,
-        }
+        let inputs = inputs();
+        self.under_estimate(inputs, stated)
+    }
+
+    /// This aggregate, under its estimate if that is shown.
+    pub fn with_merge_estimate(self: Rc<Self>, stated: Stated) -> Rc<Self> {
+        self.under_estimate((stated.estimates == Estimates::Shown).then_some([Size::new(0.0, 0.0); 2]), stated)
+    }
+
+    fn under_estimate(self: Rc<Self>, inputs: Option<[Size; 2]>, stated: Stated) -> Rc<Self> {
+        let Some((inputs, mut output)) = inputs.and_then(|inputs| Some((inputs, self.size_as_hash_table()?))) else {
+            return self;
+        };
+        output.shown_rows = Some(stated.shown_rows.map_or(output.rows, |rows| Size::new(rows.max(1.0), 0.0).rows));
+        let estimate = JoinEstimate { inputs, output, estimates: stated.estimates };
+        Self::new(estimate.above(self.plan.clone()), self.rows, vec![self])
     }
 }
 

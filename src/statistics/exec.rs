@@ -58,15 +58,14 @@ impl Published {
 pub(crate) struct Size {
     pub rows: u64,
     pub bytes: u64,
-    /// What `EXPLAIN` says of the rows. It may know better than any choice needs to.
-    pub shown_rows: u64,
+    /// What `EXPLAIN` says of the rows, if anything. It may know better than any choice needs to.
+    pub shown_rows: Option<u64>,
 }
 
 impl Size {
     pub fn new(rows: f64, bytes: f64) -> Self {
         // Stock operators add these up as integers.
-        let rows = rows.min(1e18).round() as u64;
-        Self { rows, bytes: bytes.min(1e18) as u64, shown_rows: rows }
+        Self { rows: rows.min(1e18).round() as u64, bytes: bytes.min(1e18) as u64, shown_rows: None }
     }
 }
 
@@ -144,7 +143,7 @@ impl DisplayAs for EstimatedExec {
         }
         match &self.estimated {
             Estimated::Scan(published) => write!(f, "table_rows={}", published.rows),
-            Estimated::Size(size) => write!(f, "estimated_rows={}", size.shown_rows),
+            Estimated::Size(size) => write!(f, "estimated_rows={}", size.shown_rows.unwrap_or(size.rows)),
             Estimated::Stock(statistics) => write!(f, "stock_rows={}", statistics.num_rows),
             Estimated::Joins(joins) => write!(f, "joins={}", joins.len()),
             Estimated::Cost(cost) => write!(f, "{cost}"),

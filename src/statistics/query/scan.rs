@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use super::effort::{Effort, Offer, Stakes};
 use super::question::{Asked, Known, Question};
 use super::questions::{
-    Domain, Frequencies, Having, KeyRange, KeyRows, KeysOfRows, ListSizes, Lists, Ndv, Rows, SampledValues, Scan,
-    Selectivity, Share, Values, Width, fixed_width, width_by_type,
+    Domain, Frequencies, Groups, Having, KeyRange, KeyRows, KeysOfRows, ListSizes, Lists, Ndv, Rows, SampledValues,
+    Scan, Selectivity, Share, Values, Width, fixed_width, width_by_type,
 };
 use super::sample::{Opened, Probe};
 use super::{Planning, Purpose};
@@ -253,6 +253,19 @@ impl ScanStatistics {
     /// rows of the same keys.
     pub fn values(&self, filters: &[Expr], exprs: Vec<Expr>, keys: usize) -> Option<Arc<SampledValues>> {
         self.get_closely(Values { filters: filters.to_vec(), exprs, keys })
+    }
+
+    /// The combinations of `exprs` among the rows that pass `filters`. Null is a value like any other.
+    pub fn groups(&self, filters: &[Expr], exprs: Vec<Expr>) -> Option<Domain> {
+        let mut names: Vec<_> = exprs.iter().filter_map(|expr| Some(expr.try_as_col()?.name.clone())).collect();
+        names.sort_by_key(|name| self.schema.index_of(name).ok());
+        let is_plain = filters.is_empty() && names.len() == exprs.len();
+        let analysed = self.fresh(&names).filter(|entry| is_plain && (entry.nulls == 0 || names.len() == 1));
+        analysed.map(|entry| Domain::of(&entry.estimate, 0.0)).or_else(|| {
+            self.may_look_at(&exprs)
+                .then(|| self.get(Groups { filters: filters.to_vec(), exprs }))?
+                .map(|domain| *domain)
+        })
     }
 
     pub fn share_of_groups(&self, having: Having) -> Option<f64> {

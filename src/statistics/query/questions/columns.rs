@@ -2,7 +2,7 @@
 
 use std::slice::from_ref;
 
-use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
@@ -11,9 +11,9 @@ use super::super::effort::Effort;
 use super::super::question::{Needs, Question};
 use super::super::sample::{Opened, Passing, Probe};
 use super::evaluate;
-use super::keys::non_null_joint_keys;
+use super::keys::{no_guess, non_null_joint_keys};
 use crate::estimator::{Estimate, Estimator};
-use crate::profile::{BlockCounter, BlockCounts, KeyKind, non_null_keys};
+use crate::profile::{BlockCounter, BlockCounts, KeyKind, group_keys, non_null_keys};
 use crate::sampler::RowsFor;
 use crate::threads::off_runtime;
 
@@ -102,7 +102,11 @@ impl Question for Ndv {
             let blocks = non_null_joint_keys(&passing.exprs, &passing.rows)?;
             let null_share = 1.0 - blocks.iter().map(Vec::len).sum::<usize>() as f64 / passing.rows.len().max(1) as f64;
             let population = passing.population * (1.0 - null_share);
-            let (domain, is_unique) = passing.estimate(&blocks, population, ceiling.ndv, &estimator)?;
+            let kind = match (&passing.exprs[..], passing.rows.blocks.first()) {
+                ([only], Some(block)) => KeyKind::of(&only.data_type(block.schema_ref())?),
+                _ => KeyKind::Opaque,
+            };
+            let (domain, is_unique) = passing.estimate(kind, &blocks, population, ceiling.ndv, &estimator)?;
             Ok(match may_be_dense && is_unique {
                 true => Domain { doubt: Some([0.0; 2]), ..ceiling },
                 false => Domain { null_share, ..domain },
@@ -112,19 +116,58 @@ impl Question for Ndv {
     }
 }
 
+/// The combinations of `exprs` among the rows that pass `filters`, nulls included.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Groups {
+    pub filters: Vec<Expr>,
+    pub exprs: Vec<Expr>,
+}
+
+impl Groups {
+    fn ceiling(&self, opened: &Opened) -> f64 {
+        let width =
+            |column: usize| opened.table.key_range(column).map(|(least, greatest)| (greatest - least + 2) as f64);
+        let widths: Option<f64> = opened.columns_of(&self.exprs).into_iter().map(width).product();
+        widths.unwrap_or(f64::INFINITY).min(opened.rows)
+    }
+}
+
+impl Question for Groups {
+    type Answer = Domain;
+
+    fn guess(&self, opened: &Opened) -> (Option<Domain>, Effort) {
+        (Some(Domain::at_most(self.ceiling(opened))), no_guess::<()>(opened, &self.filters).1)
+    }
+
+    fn needs(&self) -> Needs<'_> {
+        Needs { filters: &self.filters, exprs: &self.exprs }
+    }
+
+    async fn answer(&self, probe: &Probe<'_>) -> Result<Option<Domain>> {
+        let passing = probe.passing(&self.filters, &self.exprs, &[]).await?;
+        let Some(passing) = passing.filter(|passing| passing.rows.len() > 0) else { return Ok(None) };
+        let ceiling = self.ceiling(probe.opened);
+        let estimator = probe.context.options.estimator()?;
+        let estimate = move || {
+            let keys = |block: &RecordBatch| Ok(group_keys(&evaluate(&passing.exprs, block)?, block.num_rows())?);
+            let blocks = passing.rows.blocks.iter().map(keys).collect::<Result<Vec<_>>>()?;
+            let population = passing.rows.len() as f64 / passing.rows.rate;
+            Ok(passing.estimate(KeyKind::Opaque, &blocks, population, ceiling, &estimator)?.0)
+        };
+        Ok(off_runtime(estimate).await.ok())
+    }
+}
+
 impl Passing {
     /// The NDV of `population` rows, of which `blocks` are the keys of these. Also whether no key recurs.
     pub(super) fn estimate(
         &self,
+        kind: KeyKind,
         blocks: &[Vec<u64>],
         population: f64,
         ceiling: f64,
         estimator: &Estimator,
     ) -> Result<(Domain, bool)> {
-        let kind = match (&self.exprs[..], self.rows.blocks.first()) {
-            ([only], Some(block)) => KeyKind::of(&only.data_type(block.schema_ref())?),
-            _ => KeyKind::Opaque,
-        };
         let mut counter = BlockCounter::new(kind);
         for (place, keys) in blocks.iter().enumerate().filter(|(_, keys)| !keys.is_empty()) {
             counter.add(&BlockCounts::of_rows(keys), (place as f64 + 0.5) / blocks.len() as f64);

@@ -14,7 +14,7 @@ use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExpr;
 
 pub(crate) use columns::{Domain, width_by_type};
-pub(super) use columns::{KeyRange, Ndv, Rows, Width, fixed_width};
+pub(super) use columns::{Groups, KeyRange, Ndv, Rows, Width, fixed_width};
 pub(super) use filters::Selectivity;
 pub(crate) use filters::Share;
 pub(crate) use having::Having;
