@@ -119,11 +119,12 @@ def columns(table: str) -> list[str]:
     return sorted({*TABLES[table][1], *keys, *([COMPARED[table]] if table in COMPARED else [])})
 
 
-def ours(tables: Path, queries: list[str]) -> list[float]:
+def ours(tables: Path, queries: list[str], is_analysed: bool) -> list[float]:
     script = []
     for table, (file, _) in TABLES.items():
         names = ", ".join(f'"{column}" as {column}' for column in columns(table))
         script.append(f"create view {table} as select {names} from '{tables / file}.parquet';")
+        script += [f"analyze '{tables / file}.parquet';"] if is_analysed else []
     script += [f"explain format indent {query};" for query in queries]
     command = [NDV, "-q", "--format", "nd-json"]
     output = subprocess.run(command, input="\n".join(script), stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -189,7 +190,8 @@ def main() -> None:
         truths |= {query: rows} if rows > 0 else {}
     queries = list(truths)
     estimates = {
-        "datafusion-ndv": ours(arguments.tables, queries),
+        "datafusion-ndv, analysed": ours(arguments.tables, queries, is_analysed=True),
+        "datafusion-ndv, first run": [ours(arguments.tables, [query], is_analysed=False)[0] for query in queries],
         "PostgreSQL": of_postgres(db, queries),
         "DuckDB": [of_duckdb(db, query) for query in queries],
     }

@@ -1,6 +1,6 @@
 """An object store on loopback that takes 30 ms to answer each request.
 
-Every name is the same file. As S3, it lists as many of them as it is told to.
+It serves a folder, or one file under every name. As S3, it lists as many of those names as it is told to.
 """
 
 import contextlib
@@ -50,8 +50,12 @@ class Handler(BaseHTTPRequestHandler):
             self.send_header(name, value)
         self.end_headers()
 
+    def file(self) -> Path:
+        served = self.server.file
+        return served / Path(urlsplit(self.path).path).name if served.is_dir() else served
+
     def begin_file(self) -> range:
-        size, asked = self.server.size, self.headers.get("Range")
+        size, asked = self.file().stat().st_size, self.headers.get("Range")
         first, last = map(int, asked.removeprefix("bytes=").split("-")) if asked else (0, size - 1)
         headers = {"Content-Range": f"bytes {first}-{last}/{size}", "Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
         self.begin(206 if asked else 200, last - first + 1, {"ETag": "1", **headers})
@@ -68,7 +72,7 @@ class Handler(BaseHTTPRequestHandler):
             self.wfile.write(page)
             return self.server.count("list", len(page))
         wanted = self.begin_file()
-        with self.server.file.open("rb") as file:
+        with self.file().open("rb") as file:
             self.connection.sendfile(file, wanted.start, len(wanted))
         self.server.count("footer" if wanted.stop == self.server.size else "page", len(wanted))
 

@@ -53,10 +53,9 @@ def joins(work: Path, tpcds: Path) -> None:
     row("failed", [(result["query"], result["error"]) for result in results if "error" in result])
     results = [result for result in results if "error" not in result]
     row("not shown to give stock's rows", [result["query"] for result in results if not result["same_result"]])
-    for ours in ["warm", "cold"]:
-        each = ratios(results, "seconds", "stock", ours)
-        others = [ratio for query, ratio in each.items() if query != "q72"]
-        row(f"stock / {ours}", geometric_mean(each.values()), "without q72", geometric_mean(others), min(others))
+    each = ratios(results, "seconds", "stock", "warm")
+    others = [ratio for query, ratio in each.items() if query != "q72"]
+    row("stock / warm", geometric_mean(each.values()), "without q72", geometric_mean(others), min(others))
 
 
 def growth(work: Path) -> None:

@@ -11,12 +11,12 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
-use datafusion_ndv::{NdvBuilderExt, NdvOptions};
+use datafusion_ndv::{NdvBuilderExt, NdvContextExt, NdvOptions};
 use serde_json::json;
 
 use crate::shuffle::shuffled;
 
-const TIME_LIMIT: Duration = Duration::from_secs(90);
+const TIME_LIMIT: Duration = Duration::from_secs(20);
 
 struct Run {
     seconds: f64,
@@ -84,23 +84,30 @@ pub async fn run(suite: &Path, only: &[&str]) -> Result<()> {
         tables.register_table(&name, opener.table_provider("t").await?)?;
     }
     // Every session shares DataFusion's own caches, and has no statistics of ours.
-    let with_budget = |sample_rows: u64| {
+    let analysed = async |change: fn(&mut NdvOptions)| {
         let mut options = NdvOptions::default();
-        options.sample_rows = sample_rows;
-        SessionContext::from(SessionStateBuilder::new_from_existing(tables.state()).with_ndv(options).build())
+        change(&mut options);
+        let context =
+            SessionContext::from(SessionStateBuilder::new_from_existing(tables.state()).with_ndv(options).build());
+        for (name, _) in [files(suite, "parquet")?, files(suite, "delta")?].concat() {
+            context.analyze(&name).await?;
+        }
+        Result::<_>::Ok(context)
     };
-    let budget = NdvOptions::default().sample_rows;
-    let (warm, exact) = (with_budget(budget), with_budget(u64::MAX));
+    let warm = analysed(|_| ()).await?;
+    let unmerged = analysed(|options| options.early_aggregation = false).await?;
     for (name, path) in
         files(suite, "sql")?.into_iter().filter(|(name, _)| only.is_empty() || only.contains(&name.as_str()))
     {
         let sql = std::fs::read_to_string(path)?;
         let compare = async {
-            warm.sql(&sql).await?.create_physical_plan().await?;
+            for context in [&warm, &unmerged] {
+                context.sql(&sql).await?.create_physical_plan().await?;
+            }
             let mut best: [Option<Run>; 3] = Default::default();
             // Turn about, so that a slow moment of the machine's falls on all alike.
             for round in 0..3 {
-                for (context, best) in [&stock, &warm, &with_budget(budget)].into_iter().zip(&mut best) {
+                for (context, best) in [&stock, &warm, &unmerged].into_iter().zip(&mut best) {
                     if round == 0 || best.as_ref().is_some_and(|run| run.seconds < 3.0) {
                         *best = best
                             .take()
@@ -110,18 +117,17 @@ pub async fn run(suite: &Path, only: &[&str]) -> Result<()> {
                     }
                 }
             }
-            let [stock, ours, cold] = best;
+            let [stock, ours, unmerged] = best;
             let rows_of = |run: Option<Run>| run.map(|run| run.join_rows);
             let seconds = |run: &Option<Run>| run.as_ref().map(|run| run.seconds);
             Result::<_>::Ok(json!({
                 "query": name,
-                "seconds": {"stock": seconds(&stock), "warm": seconds(&ours), "cold": seconds(&cold)},
+                "seconds": {"stock": seconds(&stock), "warm": seconds(&ours), "unmerged": seconds(&unmerged)},
                 "same_result": stock.as_ref().zip(ours.as_ref()).map(|(stock, ours)| stock.rows == ours.rows),
                 "join_rows": {
                     "stock": rows_of(stock),
                     "warm": rows_of(ours),
                     "shuffled": rows_of(time(&warm, &shuffled(&sql)?).await?),
-                    "exact": rows_of(time(&exact, &sql).await?),
                 },
             }))
         };

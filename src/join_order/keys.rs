@@ -80,7 +80,8 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
         };
         let mut members: Vec<_> = (0..relations.len()).filter_map(member).collect();
         let ceiling = members.iter().map(|member| member.ndv).fold(f64::INFINITY, f64::min);
-        members.iter_mut().for_each(|member| member.take_for_foreign_key(ceiling));
+        let of_tables = members.iter_mut().filter(|member| relations[member.relation].lineage.is_some());
+        of_tables.for_each(|member| member.take_for_foreign_key(ceiling));
         Key::new(shared.clone(), members)
     };
     let single = |(class, members): (usize, &Vec<(Member, f64)>)| {
@@ -95,6 +96,8 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
 pub(super) fn insist_on_members_that_may_grow(class: &Class, relations: &[Rc<Node>]) {
     /// So few rows cannot multiply the others much.
     const MAX_HARMLESS_ROWS: f64 = 16.0;
+    /// One value in the rest of a large table's rows would already meet itself very often.
+    const MIN_UNIQUE_SHARE: f64 = 0.998;
     let rows = |relation: usize| relations[relation].rows.unwrap_or(0.0);
     let mut members: Vec<_> = class.iter().filter(|(relation, _)| rows(**relation) > MAX_HARMLESS_ROWS).collect();
     members.sort_by(|a, b| rows(*a.0).total_cmp(&rows(*b.0)));
@@ -109,7 +112,10 @@ pub(super) fn insist_on_members_that_may_grow(class: &Class, relations: &[Rc<Nod
             traced.or(origin.map(|origin| origin.table)).inspect(|table| table.insist_on_a_glance());
         }
         let is_unique = |(origin, domain): (Origin, Domain)| match domain.doubt {
-            Some(_) => origin.table.rows().is_some_and(|rows| domain.ndv >= 0.9 * rows * (1.0 - domain.null_share)),
+            Some(_) => origin
+                .table
+                .rows()
+                .is_some_and(|rows| domain.ndv >= MIN_UNIQUE_SHARE * rows * (1.0 - domain.null_share)),
             None => origin.table.is_dense_key(origin.column),
         };
         may_repeat |= !origin.zip(domain).is_some_and(is_unique);
@@ -203,7 +209,8 @@ fn class_members(class: &Class, relations: &[Rc<Node>]) -> Vec<(Member, f64)> {
             non_null: 1.0 - domain.null_share,
             in_range: passing,
         };
-        if origin.is_some() {
+        let is_bounded = |origin: Origin| origin.domain().is_some() && !origin.table.is_dense_key(origin.column);
+        if origin.is_some_and(is_bounded) {
             member.take_for_foreign_key(ceiling);
         }
         (member, overlap)

@@ -49,6 +49,8 @@ async fn distributed_queries_give_the_single_process_answers() {
     let scan = "SELECT approx_ndv_sampled(x) AS a, approx_ndv_sampled(id, 0.05) AS b, approx_ndv_sampled(few) AS c, approx_ndv_sampled(upper(x)) FILTER (WHERE few = 1) AS d, sum(few) AS e FROM t";
     let join =
         "SELECT count(*) AS n FROM t AS a, t AS b, small WHERE a.id = b.id AND b.few = small.few AND small.few % 7 = 3";
+    let merged = "SELECT a.few, count(*) AS n, sum(b.id) AS s, avg(CAST(a.id AS DECIMAL(20, 1))) AS m FROM t a JOIN t b USING (few) GROUP BY a.few ORDER BY 1";
+    assert!(run(true, &format!("EXPLAIN ANALYZE {merged}")).unwrap().contains("ndv_times"));
     let others = [
         "SELECT few, approx_ndv_sampled(x) AS n FROM t GROUP BY few ORDER BY few",
         "SELECT approx_ndv_sampled(x) AS n FROM t UNION ALL SELECT approx_ndv_sampled(few) FROM t ORDER BY n",
@@ -57,7 +59,7 @@ async fn distributed_queries_give_the_single_process_answers() {
         "SELECT count(*) AS n FROM ndv_stats('t')",
         "SELECT id % 2 AS k, approx_ndv_sampled(x) AS n, count(*) AS c FROM t GROUP BY k ORDER BY k",
     ];
-    for query in [scan, join].into_iter().chain(others) {
+    for query in [scan, join, merged].into_iter().chain(others) {
         assert_eq!(run(true, query).unwrap(), run(false, query).unwrap(), "{query}");
     }
     // Each of the 32 blocks is counted once, and the task that estimates reads nothing.

@@ -40,6 +40,7 @@ async fn planned(context: &SessionContext, store: &WatchedStore) -> (f64, bool) 
 #[tokio::test]
 async fn a_small_change_is_scaled_and_still_shown_as_stale() {
     let (context, store) = table().await;
+    run(&context, "ANALYZE t").await;
     let (before, _) = planned(&context, &store).await;
     let shown = "SELECT DISTINCT row_count, stale FROM ndv_stats('t')";
     for number in 40..43 {

@@ -11,6 +11,7 @@ mod command;
 mod delta;
 #[cfg(all(feature = "cli", feature = "ballista"))]
 mod distributed;
+mod early_aggregation;
 mod embedding;
 mod estimates;
 mod faults;
@@ -23,6 +24,7 @@ mod json_files;
 mod lakes;
 mod mixed_files;
 mod parquet;
+mod planning_cost;
 #[cfg(feature = "cli")]
 mod process;
 mod providers;

@@ -187,7 +187,7 @@ async fn a_hosts_table_gets_statistics_that_go_stale_with_its_files() {
     host(&context, "t", &inner, "SELECT id, x FROM a", None).await;
     host(&context, "u", &inner, "SELECT id FROM memory", None).await;
     let join = "EXPLAIN SELECT count(*) FROM t JOIN u ON t.x + 500000 = u.id JOIN t AS s ON s.id = t.id";
-    assert!(run(&context, join).await.contains("estimated_rows="));
+    assert!(run(&context, &format!("ANALYZE t (id); {join}")).await.contains("estimated_rows="));
     store.take_traffic();
     run(&context, join).await;
     assert_eq!(store.take_traffic().0, 0);

@@ -119,6 +119,11 @@ async fn the_planner_samples_only_what_a_join_needs_and_only_once() {
     let explain = "EXPLAIN SELECT a.unused FROM t AS a JOIN t AS b ON a.x = b.x WHERE b.y = 1";
     assert!(run(&context, explain).await.contains("estimated_rows=166"));
     assert!(store.take_traffic().0 > 0);
-    assert_eq!(run(&context, &format!("{explain}; SELECT column_name FROM ndv_stats('t')")).await, "x");
+    run(&context, explain).await;
     assert_eq!(store.take_traffic().0, 0);
+    // Once some runs have earned it, the key alone is analysed.
+    for _ in 0..8 {
+        run(&context, explain.trim_start_matches("EXPLAIN ")).await;
+    }
+    assert_eq!(run(&context, "SELECT column_name FROM ndv_stats('t')").await, "x");
 }

@@ -27,7 +27,7 @@ pub(crate) use effort::Stakes;
 pub(crate) use planned_scan::withhold_statistics;
 pub(super) use question::{Asked, Known};
 pub(crate) use questions::{
-    Domain, Having, KeyRows, ListSizes, Lists, SampledValues, Share, list_lengths, numbered, width_by_type,
+    Domain, Having, KeyRows, ListSizes, Lists, SampledValues, list_lengths, numbered, width_by_type,
 };
 pub(super) use sample::RowsKey;
 pub(crate) use scan::ScanStatistics;

@@ -282,7 +282,7 @@ impl ScanStatistics {
     /// The questions whose answers stand for less than the table's effort.
     fn open_questions(&self, walked: &Walked) -> Vec<Asked> {
         let effort = *self.effort.lock();
-        let shown = walked.shown.iter().filter(|_| effort == Effort::Thorough);
+        let shown = walked.shown.iter().filter(|_| effort > Effort::Footers);
         let open = walked.questions.iter().chain(shown).filter(|(_, known)| *known < Some(effort));
         open.map(|(asked, _)| asked.clone()).collect()
     }

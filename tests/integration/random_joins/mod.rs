@@ -33,6 +33,9 @@ fn seeds(count: u64) -> Vec<u64> {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn random_joins_give_stock_results() {
+    // With `RUST_LOG=warn` it shows the statements that were planned as written after a fault.
+    #[cfg(feature = "cli")]
+    env_logger::try_init().ok();
     let seeds = seeds(500);
     let tally = Sessions::new().await.compare_all(&seeds).await;
     for (choice, counts) in tally {

@@ -51,6 +51,36 @@ const JOINS: [&str; 18] = [
     "LEFT JOIN",
 ];
 
+/// `$v` and `$w` are columns. Sums of these floats are exact, and so the same in any order.
+const AGGREGATES: [&str; 26] = [
+    "count(*)",
+    "count(*)",
+    "count($v)",
+    "count(DISTINCT $v)",
+    "count(coalesce($v, 1))",
+    "sum($v)",
+    "sum($v + $w)",
+    "sum(2)",
+    "sum(DISTINCT $v)",
+    "sum(coalesce($v, 7))",
+    "sum($v * 4611686018427387905)",
+    "sum(CAST($v AS BIGINT UNSIGNED))",
+    "sum(CAST($v AS DECIMAL(22, 2)) * 1.5)",
+    "sum(CAST($v AS DOUBLE))",
+    "sum(60 / $v)",
+    "avg($v)",
+    "avg(CAST($v AS DECIMAL(22, 2)))",
+    "avg(CAST($v AS DECIMAL(30, 3)))",
+    "min($v)",
+    "max(CAST($v AS VARCHAR))",
+    "bool_and($v > 0)",
+    "bool_or($v = $w)",
+    "bit_and($v)",
+    "bit_or($v)",
+    "bit_xor($v)",
+    "median($v)",
+];
+
 pub struct Setting {
     name: &'static str,
     value: &'static str,
@@ -163,7 +193,8 @@ impl Generator {
         let [first, second] = [(); 2].map(|()| self.pick(&["", "", "", " DESC", " NULLS FIRST", " DESC NULLS LAST"]));
         let limit = self.pick(&["", " LIMIT 1", " LIMIT 3", " LIMIT 9", " LIMIT 4 OFFSET 2"]);
         let extreme = self.pick(&["min", "max"]);
-        let unordered = match self.0.random_range(0..23) {
+        let unordered = match self.0.random_range(0..33) {
+            23.. => self.aggregation(),
             0..=3 => return (format!("SELECT x, y FROM joined ORDER BY x{first}, y{second}{limit}"), true),
             4 => return (format!("SELECT x FROM joined ORDER BY x{first}{limit}"), true),
             5 | 21 => return (format!("SELECT f FROM joined ORDER BY f{first}{limit}"), true),
@@ -193,6 +224,28 @@ impl Generator {
             _ => "x, y, z, f FROM joined".to_string(),
         };
         (format!("SELECT {unordered}"), false)
+    }
+
+    /// A query's text after `SELECT`, with the aggregates that may be computed before the joins.
+    fn aggregation(&mut self) -> String {
+        let (keys, groups) = self.pick(&[
+            ("", ""),
+            ("x, ", " GROUP BY x"),
+            ("x, ", " GROUP BY x"),
+            ("x, y, ", " GROUP BY x, y"),
+            ("x % 3 AS k, ", " GROUP BY x % 3"),
+            ("x, y, grouping(y) AS g, ", " GROUP BY ROLLUP (x, y)"),
+            ("x, z, ", " GROUP BY GROUPING SETS ((x), (z), ())"),
+        ]);
+        let mut calls = Vec::new();
+        for number in 0..self.0.random_range(1..4) {
+            let [v, w] = [(); 2].map(|()| self.pick(&["x", "y", "z", "z"]));
+            let call = self.pick(&AGGREGATES).replace("$v", v).replace("$w", w);
+            let filter =
+                self.pick(&["", "", "", " FILTER (WHERE $w > 3)", " FILTER (WHERE $w IS NULL)"]).replace("$w", w);
+            calls.push(format!("{call}{filter} AS n{number}"));
+        }
+        format!("{keys}{} FROM joined{groups}", calls.join(", "))
     }
 
     fn subquery(&mut self, depth: u32) -> String {
