@@ -1,32 +1,38 @@
-// One Adam update of every parameter. It clears the gradient for the next step.
+// One Adam update of every parameter, from the sum of its gradient's splits. It follows step.wgsl.
 
-// `AdamStep` in src/network/learning.rs explains the fields.
-struct Update {
-    step_size: f32,
-    variance_scale: f32,
-    penalty: f32,
-    shrink: f32,
-}
+override QUADS: u32;
+override SPLITS: u32;
 
+const THREADS = 256u;
 const BETAS = vec2(0.9, 0.999);
 const EPSILON = 1e-8;
 
-@group(0) @binding(0) var<uniform> update: Update;
-@group(0) @binding(1) var<storage, read_write> parameters: array<f32>;
-@group(0) @binding(2) var<storage, read_write> gradients: array<f32>;
+@group(0) @binding(0) var<storage, read> gradients: array<f32>;
+// Where each parameter's copy lies among the transposed weights, or 0.
+@group(0) @binding(1) var<storage, read> mirrors: array<u32>;
+@group(0) @binding(2) var<storage, read_write> parameters: array<f32>;
 // The running mean of the gradient, and of its square.
-@group(0) @binding(3) var<storage, read_write> moments: array<vec2<f32>>;
+@group(0) @binding(3) var<storage, read_write> moments: array<vec2f>;
+// That of the last step that has run.
+@group(0) @binding(4) var<storage, read_write> ticket: f32;
 
-@compute @workgroup_size(256)
-fn main(@builtin(global_invocation_id) id: vec3<u32>) {
-    let at = id.x;
-    if at >= arrayLength(&parameters) {
-        return;
+@compute @workgroup_size(THREADS)
+fn main(@builtin(global_invocation_id) id: vec3u, @builtin(num_workgroups) groups: vec3u) {
+    for (var at = id.x; at < 4u * QUADS; at += groups.x * THREADS) {
+        var gradient = current.penalty * parameters[at];
+        for (var split = 0u; split < SPLITS; split++) {
+            gradient += gradients[4u * QUADS * split + at];
+        }
+        let moment = BETAS * moments[at] + (1.0 - BETAS) * vec2(gradient, gradient * gradient);
+        let change = current.step_size * moment.x / (sqrt(moment.y * current.variance_scale) + EPSILON);
+        let parameter = parameters[at] * current.shrink - change;
+        parameters[at] = parameter;
+        moments[at] = moment;
+        if mirrors[at] != 0u {
+            parameters[mirrors[at]] = parameter;
+        }
     }
-    let gradient = gradients[at] + update.penalty * parameters[at];
-    let moment = BETAS * moments[at] + (1.0 - BETAS) * vec2(gradient, gradient * gradient);
-    let change = update.step_size * moment.x / (sqrt(moment.y * update.variance_scale) + EPSILON);
-    parameters[at] = parameters[at] * update.shrink - change;
-    moments[at] = moment;
-    gradients[at] = 0.0;
+    if id.x == 0u {
+        ticket = current.ticket;
+    }
 }

@@ -1,6 +1,7 @@
 //! The `ndv` command: a SQL shell, and subcommands for analysing, estimating, training and judging.
 
 mod analyze;
+mod bench;
 #[cfg(feature = "ballista")]
 mod cluster;
 mod estimate;
@@ -48,6 +49,9 @@ enum Command {
     /// Judge every estimator on every column of a folder of tables
     #[command(after_help = "Example:\n  ndv eval tables --out results")]
     Eval(eval::Arguments),
+    /// Time the network on this machine's CPU and GPU, by batch size
+    #[command(after_help = "Example:\n  ndv bench --max-rows 100000")]
+    Bench(bench::Arguments),
     /// Run a Ballista scheduler that knows our functions
     #[cfg(feature = "ballista")]
     #[command(after_help = "Example:\n  ndv scheduler --port 50050")]
@@ -104,6 +108,7 @@ async fn run(arguments: Arguments) -> Result<ExitCode> {
         Some(Command::Estimate(arguments)) => estimate::run(&arguments)?,
         Some(Command::Train(arguments)) => train::run(arguments).await?,
         Some(Command::Eval(arguments)) => eval::run(arguments).await?,
+        Some(Command::Bench(arguments)) => bench::run(&arguments)?,
         #[cfg(feature = "ballista")]
         Some(Command::Scheduler(arguments)) => cluster::run_scheduler(arguments).await?,
         #[cfg(feature = "ballista")]

@@ -12,7 +12,7 @@ use crate::error::{Error, Result, refuse};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Backend {
-    /// A hardware GPU for a batch large enough to repay starting it; otherwise, or if the device
+    /// A hardware GPU for a batch large enough to repay using it, or starting it; otherwise, or if the device
     /// is lost, the CPU.
     #[default]
     Auto,
@@ -23,7 +23,14 @@ pub enum Backend {
 }
 
 /// Starting wgpu takes some tenths of a second, in which a CPU scores about this many rows.
-const ROWS_THAT_REPAY_A_GPU: usize = 250_000;
+const MIN_ROWS_TO_START: usize = 250_000;
+/// A call on an open device waits some tenths of a millisecond, and a CPU takes some milliseconds for this many.
+const MIN_ROWS_ONCE_OPEN: usize = 4096;
+
+/// Whether `auto` tries a GPU. `is_open` is `None` if there is known to be none.
+fn repays_a_gpu(rows: usize, is_open: impl FnOnce() -> Option<bool>) -> bool {
+    rows >= MIN_ROWS_ONCE_OPEN && is_open().is_some_and(|is_open| is_open || rows >= MIN_ROWS_TO_START)
+}
 
 impl Backend {
     /// The outputs for each row of `features`.
@@ -54,11 +61,11 @@ impl Backend {
     /// `None` means that the work is the CPU's.
     fn try_gpu<T>(self, rows: usize, work: impl FnOnce(&Gpu) -> Result<T>) -> Result<Option<T>> {
         match self {
-            Self::Gpu => work(Gpu::shared()?).map(Some),
-            Self::Auto if rows >= ROWS_THAT_REPAY_A_GPU => Ok(Gpu::shared()
+            Self::Gpu => work(&*Gpu::shared()?).map(Some),
+            Self::Auto if repays_a_gpu(rows, Gpu::is_open) => Ok(Gpu::shared()
                 .ok()
                 .filter(|gpu| gpu.is_hardware())
-                .and_then(|gpu| work(gpu).inspect_err(|error| log::warn!("using the CPU instead: {error}")).ok())),
+                .and_then(|gpu| work(&gpu).inspect_err(|error| log::warn!("using the CPU instead: {error}")).ok())),
             Self::Auto | Self::Cpu => Ok(None),
         }
     }
@@ -84,5 +91,16 @@ impl fmt::Display for Backend {
             Self::Cpu => "cpu",
             Self::Gpu => "gpu",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_open_device_takes_smaller_batches() {
+        let from = |is_open| [100, 10_000, 1_000_000].map(|rows| repays_a_gpu(rows, || is_open));
+        assert_eq!([Some(true), Some(false), None].map(from), [[false, true, true], [false, false, true], [false; 3]]);
     }
 }

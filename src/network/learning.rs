@@ -16,7 +16,7 @@ pub(crate) struct Dataset {
     pub targets: Vec<[f32; TARGETS]>,
 }
 
-/// `shaders/loss.wgsl` holds the same formulas.
+/// `shaders/learn.wgsl` holds the same formulas.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Loss {
     /// `|(output - y)² - floor|` for each of one or two outputs. Targets: `[y, y, floor]`.
@@ -56,7 +56,7 @@ impl Loss {
     }
 }
 
-/// The numbers of one Adam update, laid out as `shaders/adam.wgsl` reads them.
+/// The numbers of one Adam update, laid out as `shaders/step.wgsl` has them.
 #[repr(C)]
 #[derive(Debug, Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 pub(super) struct AdamStep {

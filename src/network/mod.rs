@@ -4,6 +4,9 @@
 //! the backward pass and Adam. [`Backend`] chooses between them.
 
 mod backend;
+#[cfg(feature = "cli")]
+mod comparison;
+mod counts;
 mod cpu;
 mod file;
 #[cfg_attr(not(feature = "gpu"), path = "no_gpu.rs")]
@@ -15,6 +18,8 @@ mod tests;
 use std::ops::Range;
 
 pub use backend::Backend;
+#[cfg(feature = "cli")]
+pub(crate) use comparison::{Comparison, Timing};
 pub(crate) use file::WeightsFile;
 pub(crate) use learning::{Dataset, Loss, Progress, Schedule, TARGETS};
 

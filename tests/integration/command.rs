@@ -192,3 +192,25 @@ fn a_script_can_label_and_hide_its_results() {
     let printed = outcome(&mut ndv(folder.path(), &["-q", "--format", "csv", "-f", "a.sql"]), "");
     assert_eq!(printed.unwrap(), "Rows; all:\nn,m\n2,13\n");
 }
+
+#[test]
+fn eval_judges_the_whole_sampler_and_fits_its_margins() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &str| outcome(&mut ndv(folder.path(), &arguments.split(' ').collect::<Vec<_>>()), "");
+    let table = run("eval --protocol sampler --fit --tables 2").unwrap();
+    assert!(table.lines().any(|line| line.starts_with("all ") && line.contains('%')), "{table}");
+    let margins = std::fs::read_to_string(folder.path().join("ndv-eval/calibration.json")).unwrap();
+    assert!(serde_json::from_str::<serde_json::Value>(&margins).unwrap().is_object());
+    assert!(run("eval tables --fit").unwrap_err().contains("--fit needs --protocol sampler"));
+}
+
+#[test]
+fn bench_times_the_back_ends_that_there_are() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = ndv(folder.path(), &["bench", "--max-rows", "10", "--steps", "1"]);
+    let timed = outcome(&mut command, "").unwrap();
+    assert!(timed.contains("10 rows") && timed.contains("1 steps"), "{timed}");
+    assert!(timed.contains("Adapter: ") || std::env::var_os("NDV_REQUIRE_GPU").is_none(), "{timed}");
+    let without = outcome(command.env("WGPU_ADAPTER_NAME", "no such adapter"), "").unwrap();
+    assert!(without.starts_with("Only the CPU is timed: ") && !without.contains("dispatches"), "{without}");
+}
