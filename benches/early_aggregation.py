@@ -27,7 +27,9 @@ def compare(name: str, folder: Path, sql: str) -> None:
     for table in tables:
         db.execute(f"create view {table.stem} as from '{table}'")
     analysed = [*declarations(folder, sql), *(f"ANALYZE {table.stem}" for table in tables)]
-    ours, without = (min(seconds_of(analysed + more, [sql] * 3)) for more in ([], ["SET ndv.early_aggregation = false"]))
+    ours, without = (
+        min(seconds_of(analysed + more, [sql] * 3)) for more in ([], ["SET ndv.early_aggregation = false"])
+    )
     stock = min(seconds_of([*declarations(folder, sql), STOCK], [sql] * 2))
     peer = min(timeit.repeat(lambda: db.execute(sql).to_arrow_table(), number=1, repeat=2))
     row(name, ours, without, without / ours, stock, peer)

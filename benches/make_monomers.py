@@ -27,8 +27,16 @@ def unpack(package: str, work: Path) -> Path:
 
 def monomers(work: Path) -> Iterator[tuple[str, dict[str, pa.Array]]]:
     """Each mmCIF loop becomes a table, under the source's column names."""
-    tables = {"": "compound", "_atom": "atom", "_tree": "tree", "_bond": "bond", "_angle": "angle",
-              "_tor": "torsion", "_chir": "chirality", "_plane_atom": "plane_atom"}
+    tables = {
+        "": "compound",
+        "_atom": "atom",
+        "_tree": "tree",
+        "_bond": "bond",
+        "_angle": "angle",
+        "_tor": "torsion",
+        "_chir": "chirality",
+        "_plane_atom": "plane_atom",
+    }
     renamed = {"group": "comp_group"}  # A reserved word.
     token = re.compile(r"""'(.*?)'(?=\s|$)|"(.*?)"(?=\s|$)|(\S+)""")
     loops: dict[str, list[tuple[list[str], list[list[str]]]]] = defaultdict(list)

@@ -18,14 +18,12 @@ CREATE EXTERNAL TABLE tickets STORED AS PARQUET LOCATION 'ndv-tour/tickets.parqu
 CREATE EXTERNAL TABLE customers STORED AS PARQUET LOCATION 'ndv-tour/customers.parquet';
 \output on
 
-\echo 1. The distinct values of four columns, estimated from a few pages of ten million orders:
-SELECT approx_ndv_sampled(order_id) AS order_id, approx_ndv_sampled(customer_id) AS customer_id,
-       approx_ndv_sampled(day) AS day, approx_ndv_sampled(sku) AS sku
+\echo 1. The distinct values of three columns, estimated from a few pages of ten million orders:
+SELECT approx_ndv_sampled(customer_id) AS customer_id, approx_ndv_sampled(day) AS day, approx_ndv_sampled(sku) AS sku
 FROM orders;
 
 \echo 2. The same, counted exactly. Compare the times:
-SELECT count(DISTINCT order_id) AS order_id, count(DISTINCT customer_id) AS customer_id,
-       count(DISTINCT day) AS day, count(DISTINCT sku) AS sku
+SELECT count(DISTINCT customer_id) AS customer_id, count(DISTINCT day) AS day, count(DISTINCT sku) AS sku
 FROM orders;
 
 \echo 3. An estimate with its 90% interval, of an expression under a filter, beside the exact count:
@@ -42,8 +40,11 @@ ANALYZE orders;
 \echo 6. A join that is written in its worst order. The planner starts from the one town instead:
 SELECT count(*) FROM orders JOIN tickets USING (customer_id) JOIN customers USING (customer_id) WHERE town = 'town 42';
 
+\echo 7. The pairs of an order and a ticket of one customer. Both tables are counted by customer first, so no pair is made:
+SELECT count(*) FROM orders JOIN tickets USING (customer_id);
+
 \output off
 SET ndv.join_reordering = false;
 \output on
-\echo 7. The same join in its written order, as stock DataFusion runs it. Compare the times:
+\echo 8. The join of step 6 as stock DataFusion runs it, which first makes all those pairs. Compare the times:
 SELECT count(*) FROM orders JOIN tickets USING (customer_id) JOIN customers USING (customer_id) WHERE town = 'town 42';

@@ -224,7 +224,8 @@ impl<'a> Search<'a> {
         let is_within_doubt = match self.share_taken {
             Some(_) => written.streamed_cost <= 1.25 * found.streamed_cost,
             None => {
-                written_cost <= cost + 0.02 * bad_cost || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost)
+                written_cost <= cost + (0.15 * (bad_cost - cost)).min(0.5 * cost)
+                    || (written_cost <= 1.25 * cost && written_bad_cost <= bad_cost)
             }
         };
         if choices.decide(Choice::Order, !is_within_doubt) {

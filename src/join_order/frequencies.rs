@@ -64,6 +64,7 @@ impl ClassFrequencies {
     pub fn new(members: Vec<Observed>) -> Self {
         // Every subset of the members may be asked about.
         let count = (MOST_REPRESENTATIVES >> members.len().saturating_sub(3).min(7)).min(MOST_REPRESENTATIVES / 2);
+        let count = members.iter().map(|member| 2 * member.frequencies.most_representatives).fold(count, usize::min);
         let lists = Vec::from_iter(members.iter().map(|member| member.frequencies.representatives(count)));
         let mut values = Vec::from_iter(lists.iter().flat_map(|list| list.0.iter().copied()));
         values.sort_unstable();
@@ -81,6 +82,11 @@ impl ClassFrequencies {
     /// Whether all of `members` were read whole.
     pub fn are_whole(&self, members: Members) -> bool {
         self.among(members).all(|member| self.members[member].frequencies.is_whole())
+    }
+
+    /// Whether some of `members` was sampled in blocks that each show only a stretch of the values.
+    pub fn are_clustered(&self, members: Members) -> bool {
+        self.among(members).any(|member| self.members[member].frequencies.clustered_parts != 0)
     }
 
     /// The share of the rows of `member` whose key is `value`, which a row of the member `asker` has.

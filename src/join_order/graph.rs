@@ -50,8 +50,10 @@ impl Member {
 }
 
 /// The logarithms of the doubt that no interval covers. Even exact counts of each key leave out how keys and
-/// filters go together, and NDVs leave out how unevenly the values are spread.
+/// filters go together. Blocks of a sorted table leave out how many of its values another has, and NDVs also
+/// how unevenly they are spread.
 const DOUBT_OF_DEPENDENCE: f64 = 0.15;
+const DOUBT_OF_OVERLAP: f64 = 0.6;
 const DOUBT_OF_A_GUESS: f64 = 1.0;
 
 /// A class of equal keys or, with several `classes`, a composite key.
@@ -93,9 +95,11 @@ impl Key {
         let members = self.members.iter().filter(|member| set >> member.relation & 1 == 1);
         let greatest = members.max_by(|a, b| a.ndv.total_cmp(&b.ndv).then(a.doubt.is_some().cmp(&b.doubt.is_some())));
         let interval = greatest.and_then(|member| member.doubt).unwrap_or(DOUBT_OF_A_GUESS);
+        let are_clustered = || self.frequencies.as_ref().is_some_and(|all| all.are_clustered(self.observed_in(set).0));
         match are_whole {
             _ if self.is_lookup => DOUBT_OF_DEPENDENCE,
             Some(true) => DOUBT_OF_DEPENDENCE,
+            Some(false) if are_clustered() => interval.hypot(DOUBT_OF_OVERLAP),
             Some(false) => interval.hypot(DOUBT_OF_DEPENDENCE),
             None => interval.hypot(DOUBT_OF_A_GUESS),
         }

@@ -87,8 +87,14 @@ pub(super) fn keys(classes: &[Class], relations: &[Rc<Node>], as_sets: Set) -> V
     let single = |(class, members): (usize, &Vec<(Member, f64)>)| {
         Key::new(vec![class], members.iter().map(|member| member.0).collect())
     };
-    let all = singles.iter().enumerate().map(single).chain(composites.into_iter().map(composite));
-    all.map(|key| with_frequencies(key, classes, relations, as_sets)).collect()
+    let composites: Vec<Key> = composites.into_iter().map(composite).collect();
+    // Where a composite key has all of a class's members, its frequencies speak for the class.
+    let is_spoken_for = |key: &Key| {
+        let speaks = |other: &Key| other.classes.contains(&key.classes[0]) && other.members.len() == key.members.len();
+        key.classes.len() == 1 && composites.iter().any(speaks)
+    };
+    let all = singles.iter().enumerate().map(single).chain(composites.iter().cloned());
+    all.map(|key| if is_spoken_for(&key) { key } else { with_frequencies(key, classes, relations, as_sets) }).collect()
 }
 
 /// Asks for a glance at each member of `class` that could make its join far larger than it seems. A join

@@ -145,10 +145,10 @@ impl DistinctGroups {
 
     fn add_rows(&mut self, keys: &[u64], groups: &[usize]) {
         let mut hashes = [0; HASHES_AT_ONCE];
+        // Where large and small groups alternate, a branch for each row would often be mispredicted.
+        let mut rows = [[(0, 0); HASHES_AT_ONCE]; 2];
         for (keys, groups) in keys.chunks(HASHES_AT_ONCE).zip(groups.chunks(HASHES_AT_ONCE)) {
             hash_each(keys, |&key| salted(key), &mut hashes);
-            // Where large and small groups alternate, a branch for each row would often be mispredicted.
-            let mut rows = [[(0, 0); HASHES_AT_ONCE]; 2];
             let mut lengths = [0; 2];
             for (row, (&key, &group)) in keys.iter().zip(groups).enumerate() {
                 let Some(place) = self.own_place(group, 1) else {

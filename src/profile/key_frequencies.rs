@@ -118,6 +118,8 @@ pub(crate) struct KeyFrequencies {
     distinct: usize,
     /// The values that come first by [`priority`], in that order.
     representatives: Vec<u64>,
+    /// It may be lowered, to make sums over the values cheaper.
+    pub most_representatives: usize,
     /// The rows that were counted, those with a null key included.
     pub rows: f64,
     pub non_null_rows: f64,
@@ -147,6 +149,7 @@ impl KeyFrequencies {
         });
         Self {
             representatives: counts.first_by_priority(MOST_REPRESENTATIVES + 1, distinct),
+            most_representatives: MOST_REPRESENTATIVES,
             rows: rows as f64,
             non_null_rows: blocks.iter().map(Vec::len).sum::<usize>() as f64,
             heavy_rows: heavy_rows as f64,
@@ -175,6 +178,7 @@ impl KeyFrequencies {
     /// At most `count` values, and a threshold: a value is among them if its [`lot`] is under the
     /// threshold times its rows.
     pub fn representatives(&self, count: usize) -> (&[u64], f64) {
+        let count = count.min(self.most_representatives);
         match self.representatives.get(count) {
             Some(&next) => (&self.representatives[..count], priority(next, self.get(next))),
             None => (&self.representatives, f64::INFINITY),

@@ -94,7 +94,8 @@ impl SampledRows {
         if share > 0.5 {
             return self;
         }
-        let pieces = MIN_RUNS.div_ceil(self.blocks.len());
+        // Runs from one block of a sample would pass for independent ones.
+        let pieces = if self.rate < 1.0 { 1 } else { MIN_RUNS.div_ceil(self.blocks.len()) };
         let runs = |block: &RecordBatch| {
             let length = block.num_rows() / pieces;
             (0..pieces)
@@ -157,9 +158,9 @@ impl RowsFor {
     pub fn choice(self, table: &Table, population: f64) -> RowChoice {
         let table_rows = population as u64;
         let (whole_rows, count, rows) = match (self, table.source.granule()) {
-            (Self::Glance { .. }, Granule::Row) => (32_768, 128, 128),
+            (Self::Glance { .. }, Granule::Row) => (32_768, 128, 64),
             (Self::Glance { .. }, Granule::Line) => (8192, 16, 256),
-            (Self::Glance { .. }, _) => (100_000, 4, 8192),
+            (Self::Glance { .. }, _) => (100_000, 4, 4096),
             (Self::Widths, _) => (1024, 8, 64),
             (Self::Lists, _) => (4096, 16, 128),
             (Self::Filters, Granule::Row) => (100_000, 512, 64),
@@ -173,7 +174,12 @@ impl RowsFor {
         let has_all_rows = table.source.size().is_none_or(|size| size.is_whole_table);
         let choice =
             if table_rows <= whole_rows && has_all_rows { RowChoice::All } else { RowChoice::Blocks { count, rows } };
-        if let Self::Glance { max_rows } = self { choice.within(max_rows as f64, population) } else { choice }
+        match self {
+            Self::Glance { max_rows } if choice.rows(population) > max_rows as f64 => {
+                RowChoice::Blocks { count, rows }.within(max_rows as f64, population)
+            }
+            _ => choice,
+        }
     }
 }
 

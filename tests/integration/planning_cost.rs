@@ -52,10 +52,10 @@ async fn a_first_run_takes_a_glance_and_later_ones_earn_the_whole_table() {
     let (context, _folder) = shop().await;
     let from = "orders JOIN members USING (customer) WHERE kind = 7";
     let mut read = Vec::new();
-    for _ in 0..10 {
+    for _ in 0..30 {
         read.push(planning_rows(&context, &format!("SELECT sum(id) FROM {from}")).await);
     }
-    assert!(read[0] > 0.0 && read[0] < 70_000.0 && read[9] == 0.0, "{read:?}");
+    assert!(read[0] > 0.0 && read[0] < 70_000.0 && read[29] == 0.0, "{read:?}");
     assert!(read[1..].iter().any(|&rows| rows >= 199_000.0), "{read:?}");
     let (estimated, real) = estimated_and_real(&context, from).await;
     assert_near(estimated, real, 1.1);

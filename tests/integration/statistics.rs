@@ -122,7 +122,7 @@ async fn the_planner_samples_only_what_a_join_needs_and_only_once() {
     run(&context, explain).await;
     assert_eq!(store.take_traffic().0, 0);
     // Once some runs have earned it, the key alone is analysed.
-    for _ in 0..8 {
+    for _ in 0..12 {
         run(&context, explain.trim_start_matches("EXPLAIN ")).await;
     }
     assert_eq!(run(&context, "SELECT column_name FROM ndv_stats('t')").await, "x");

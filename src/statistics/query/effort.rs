@@ -25,12 +25,14 @@ pub(crate) struct Stakes {
 
 /// What any statement may spend, and the shares of its cost and its regret that it may add.
 const ALLOWANCE: f64 = 100_000.0;
-const SHARE_OF_COST: f64 = 0.03;
-const SHARE_OF_REGRET: f64 = 0.02;
+const SHARE_OF_COST: f64 = 0.015;
+const SHARE_OF_REGRET: f64 = 0.01;
+/// Doubts multiply over many joins, and more rows remove only some of them.
+const MAX_REGRET_OVER_COST: f64 = 2.0;
 /// The share of a statement's cost that is taken to be lost for want of thorough statistics.
-const RENT: f64 = 0.25;
+const RENT: f64 = 0.2;
 /// Even a table that has earned them does not make a statement pay more times its own cost.
-const MAX_TIMES_THE_COST: f64 = 10.0;
+const MAX_TIMES_THE_COST: f64 = 50.0;
 
 impl Stakes {
     pub(super) fn rent(self) -> f64 {
@@ -54,9 +56,9 @@ pub(super) struct Offer {
 /// The effort for each of `offers`. It does not depend on what has been spent, so the statement that
 /// follows its own `EXPLAIN` buys nothing more.
 pub(super) fn choose(offers: &[Offer], stakes: Stakes) -> Vec<Effort> {
-    // The doubt of a guess says that a glance is needed, and not that more is.
-    let regret = if offers.iter().any(|offer| offer.is_awaited) { 0.0 } else { stakes.regret };
-    let mut budget = ALLOWANCE + SHARE_OF_COST * stakes.cost + SHARE_OF_REGRET * regret;
+    // Stakes that rest on guesses say that a glance is needed, and not that more is.
+    let Stakes { cost, regret } = if offers.iter().any(|offer| offer.is_awaited) { Stakes::default() } else { stakes };
+    let mut budget = ALLOWANCE + SHARE_OF_COST * cost + SHARE_OF_REGRET * regret.min(MAX_REGRET_OVER_COST * cost);
     let mut efforts = vec![Effort::Footers; offers.len()];
     let mut options = Vec::new();
     for (table, offer) in offers.iter().enumerate() {
@@ -95,8 +97,8 @@ mod tests {
         assert_eq!(efforts(Offer { is_urgent: true, ..large }, 1e5, 0.0), [Footers, Glance]);
         assert_eq!(efforts(large, 2e7, 0.0), [Thorough, Glance]);
         assert_eq!(efforts(large, 1e9, 0.0), [Thorough, Thorough]);
-        assert_eq!(efforts(large, 2e7, 1e9)[1], Thorough);
-        assert_eq!(efforts(Offer { is_awaited: true, ..large }, 2e7, 1e9)[1], Glance);
+        assert_eq!(efforts(large, 4e8, 1e9)[1], Thorough);
+        assert_eq!(efforts(Offer { is_urgent: true, is_awaited: true, ..large }, 4e8, 1e9)[1], Glance);
         assert_eq!(efforts(Offer { rent: 1e7, ..large }, 2e7, 0.0)[1], Thorough);
         assert_eq!(efforts(Offer { rent: f64::INFINITY, ..large }, 1e5, 0.0)[1], Footers);
     }

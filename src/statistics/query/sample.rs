@@ -26,8 +26,11 @@ use crate::source::{Granule, Table};
 use crate::statistics::catalog::StatisticsSession;
 use crate::threads::off_runtime;
 
-/// The most rows that a glance counts keys in. Counting costs ten times what decoding and filtering do.
-pub(super) const MAX_GLANCE_ROWS: usize = 8192;
+/// The rows of a table of `table_rows` that a glance counts keys in. Counting costs ten times what decoding
+/// and filtering do. A value that is too rare to show in these cannot multiply the rows many times over.
+pub(super) fn counted_at_a_glance(table_rows: f64) -> f64 {
+    (2.0 * table_rows.sqrt()).clamp(2048.0, 8192.0)
+}
 
 /// Values that are made once, however many ask for them at the same time.
 struct Shared<K, V>(Mutex<HashMap<K, Arc<OnceCell<V>>>>);
@@ -149,6 +152,8 @@ pub(super) struct Probe<'a> {
     pub effort: Effort,
     /// Whether keys are asked about, and not filters alone.
     pub is_for_keys: bool,
+    /// Whether some question has a filter.
+    pub is_filtered: bool,
     /// Those of all the open questions. Where reading one column means parsing all, they are read together.
     pub columns: Vec<usize>,
 }
@@ -156,13 +161,14 @@ pub(super) struct Probe<'a> {
 impl Probe<'_> {
     /// The rows that most questions share.
     pub fn usual_rows(&self, filters: &[Expr]) -> RowsFor {
-        ScanCost::rows_for(self.opened, filters, self.effort, self.is_for_keys)
+        ScanCost::rows_for(self.opened, filters, self.effort, self.is_for_keys, self.is_filtered)
     }
 
     /// Those of [`Self::usual_rows`] that pass, or at a glance as many as are quickly counted. They
     /// also hold the columns of `others`. `None` if an expression fails.
     pub async fn passing(&self, filters: &[Expr], exprs: &[Expr], others: &[Expr]) -> Result<Option<Passing>> {
-        let max_rows = if self.effort == Effort::Glance { MAX_GLANCE_ROWS } else { usize::MAX };
+        let max_rows =
+            if self.effort == Effort::Glance { counted_at_a_glance(self.opened.rows) as usize } else { usize::MAX };
         self.passing_among(self.usual_rows(filters), max_rows, filters, exprs, others).await
     }
 

@@ -7,14 +7,14 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
 
-use super::super::effort::Effort;
-use super::super::question::{Needs, Question};
-use super::super::sample::{Opened, Passing, Probe};
 use super::evaluate;
 use super::keys::{no_guess, non_null_joint_keys};
 use crate::estimator::{Estimate, Estimator};
 use crate::profile::{BlockCounter, BlockCounts, KeyKind, group_keys, non_null_keys};
 use crate::sampler::RowsFor;
+use crate::statistics::query::effort::Effort;
+use crate::statistics::query::question::{Needs, Question};
+use crate::statistics::query::sample::{Opened, Passing, Probe};
 use crate::threads::off_runtime;
 
 /// What a string takes beside its bytes.
@@ -100,17 +100,17 @@ impl Question for Ndv {
         let estimator = probe.context.options.estimator()?;
         let estimate = move || {
             let blocks = non_null_joint_keys(&passing.exprs, &passing.rows)?;
-            let null_share = 1.0 - blocks.iter().map(Vec::len).sum::<usize>() as f64 / passing.rows.len().max(1) as f64;
+            let non_null_rows: usize = blocks.iter().map(Vec::len).sum();
+            let null_share = 1.0 - non_null_rows as f64 / passing.rows.len().max(1) as f64;
             let population = passing.population * (1.0 - null_share);
             let kind = match (&passing.exprs[..], passing.rows.blocks.first()) {
                 ([only], Some(block)) => KeyKind::of(&only.data_type(block.schema_ref())?),
                 _ => KeyKind::Opaque,
             };
-            let (domain, is_unique) = passing.estimate(kind, &blocks, population, ceiling.ndv, &estimator)?;
-            Ok(match may_be_dense && is_unique {
-                true => Domain { doubt: Some([0.0; 2]), ..ceiling },
-                false => Domain { null_share, ..domain },
-            })
+            if may_be_dense && are_distinct(blocks.concat()) {
+                return Ok(Domain { doubt: Some([0.0; 2]), ..ceiling });
+            }
+            Ok(Domain { null_share, ..passing.estimate(kind, &blocks, population, ceiling.ndv, &estimator)? })
         };
         Ok(off_runtime(estimate).await.ok())
     }
@@ -152,14 +152,19 @@ impl Question for Groups {
             let keys = |block: &RecordBatch| Ok(group_keys(&evaluate(&passing.exprs, block)?, block.num_rows())?);
             let blocks = passing.rows.blocks.iter().map(keys).collect::<Result<Vec<_>>>()?;
             let population = passing.rows.len() as f64 / passing.rows.rate;
-            Ok(passing.estimate(KeyKind::Opaque, &blocks, population, ceiling, &estimator)?.0)
+            passing.estimate(KeyKind::Opaque, &blocks, population, ceiling, &estimator)
         };
         Ok(off_runtime(estimate).await.ok())
     }
 }
 
+fn are_distinct(mut keys: Vec<u64>) -> bool {
+    keys.sort_unstable();
+    keys.is_sorted_by(|a, b| a < b)
+}
+
 impl Passing {
-    /// The NDV of `population` rows, of which `blocks` are the keys of these. Also whether no key recurs.
+    /// The NDV of `population` rows, of which `blocks` are the keys of these.
     pub(super) fn estimate(
         &self,
         kind: KeyKind,
@@ -167,18 +172,17 @@ impl Passing {
         population: f64,
         ceiling: f64,
         estimator: &Estimator,
-    ) -> Result<(Domain, bool)> {
+    ) -> Result<Domain> {
         let mut counter = BlockCounter::new(kind);
         for (place, keys) in blocks.iter().enumerate().filter(|(_, keys)| !keys.is_empty()) {
             counter.add(&BlockCounts::of_rows(keys), (place as f64 + 0.5) / blocks.len() as f64);
         }
         if counter.rows() == 0 {
-            return Ok((Domain::at_most(population.min(ceiling)), false));
+            return Ok(Domain::at_most(population.min(ceiling)));
         }
         let mut sample = counter.sample(if self.rows.rate >= 1.0 { counter.rows() } else { population as u64 });
         sample.ceiling = (ceiling as u64).max(sample.distinct());
-        let is_unique = sample.distinct() == sample.rows;
-        Ok((Domain::of(&estimator.estimate(&[sample])?[0], 0.0), is_unique))
+        Ok(Domain::of(&estimator.estimate(&[sample])?[0], 0.0))
     }
 }
 

@@ -3,11 +3,11 @@
 use datafusion::common::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use super::super::effort::Effort;
-use super::super::question::{Needs, Question};
-use super::super::sample::{Opened, Passing, Probe};
 use super::columns::fixed_width;
 use crate::source::evidence::Chunk;
+use crate::statistics::query::effort::Effort;
+use crate::statistics::query::question::{Needs, Question};
+use crate::statistics::query::sample::{Opened, Passing, Probe};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Share {

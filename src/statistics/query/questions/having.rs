@@ -12,9 +12,9 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit, when};
 use datafusion::physical_plan::collect;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 
-use super::super::question::{Needs, Question};
-use super::super::sample::{Passing, Probe};
 use super::numbered;
+use crate::statistics::query::question::{Needs, Question};
+use crate::statistics::query::sample::{Passing, Probe};
 use crate::threads::off_runtime;
 
 /// The most rows that groups are computed from.

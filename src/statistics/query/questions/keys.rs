@@ -9,15 +9,15 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 use rand::seq::SliceRandom;
 
-use super::super::effort::Effort;
-use super::super::question::{Needs, Question};
-use super::super::sample::{Opened, Passing, Probe};
 use super::filters::look_up;
 use super::{evaluate, numbered};
 use crate::profile::{KeyFrequencies, joint_keys};
 use crate::random::{Draws, mix, stream};
 use crate::sampler::{RowsFor, SampledRows};
 use crate::source::positions::starts;
+use crate::statistics::query::effort::Effort;
+use crate::statistics::query::question::{Needs, Question};
+use crate::statistics::query::sample::{Opened, Passing, Probe};
 use crate::threads::off_runtime;
 
 /// The rows of a table that pairs are made of.
@@ -26,6 +26,8 @@ const PAIRED_ROWS: usize = 4096;
 const KEY_ROWS: usize = 16_384;
 /// A large table whose blocks hold fewer of a key's values than this is sampled again, at more places.
 const FEW_VALUES: usize = 128;
+/// With more, summing over the values would cost more than counting them did.
+const REPRESENTATIVES_AT_A_GLANCE: usize = 256;
 
 /// No answer, and none from a sample either if `filters` look a few rows up.
 pub(super) fn no_guess<T>(opened: &Opened, filters: &[Expr]) -> (Option<T>, Effort) {
@@ -56,9 +58,12 @@ impl Question for Frequencies {
             let passing = passing.filter(|passing| passing.rows.len() > 0)?;
             off_runtime(move || passing.frequencies()).await.ok()
         };
-        let Some((first, has_few_values)) = count(probe.passing(filters, exprs, &[]).await?).await else {
+        let Some((mut first, has_few_values)) = count(probe.passing(filters, exprs, &[]).await?).await else {
             return Ok(None);
         };
+        if probe.effort == Effort::Glance && !first.is_whole() {
+            first.most_representatives = REPRESENTATIVES_AT_A_GLANCE;
+        }
         if has_few_values
             && probe.effort == Effort::Thorough
             && let columns = probe.opened.columns_of(filters.iter().chain(exprs))

@@ -9,13 +9,13 @@ use datafusion::common::{NullHandling, Result, exec_datafusion_err};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 
-use super::super::question::{Needs, Question};
-use super::super::sample::{Passing, Probe};
 use crate::estimator::Estimator;
 use crate::profile::{KeyKind, Sample, non_null_keys};
 use crate::random::{Draws, stream};
 use crate::sampler::{RowsFor, SampledRows};
 use crate::source::item_type;
+use crate::statistics::query::question::{Needs, Question};
+use crate::statistics::query::sample::{Passing, Probe};
 use crate::threads::off_runtime;
 
 /// Measuring stops once the lists have held this many elements, as one row can make any number.

@@ -3,23 +3,23 @@
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::Expr;
 
-use super::super::effort::Effort;
-use super::super::question::Question;
-use super::super::sample::{MAX_GLANCE_ROWS, Opened};
 use super::columns::{VIEW_BYTES, fixed_width, width_by_type};
 use crate::sampler::{RowChoice, RowsFor};
 use crate::source::{Granule, Table};
+use crate::statistics::query::effort::Effort;
+use crate::statistics::query::question::Question;
+use crate::statistics::query::sample::{Opened, counted_at_a_glance};
 
 /// In the join planner's unit: decoding a value, decompressing a stored byte, and parsing a byte of text.
 const VALUE: f64 = 0.25;
-const STORED_BYTE: f64 = 0.15;
+const STORED_BYTE: f64 = 0.2;
 const TEXT_BYTE: f64 = 0.4;
 /// Comparing two values, and calling a function on 32 bytes.
 const OPERATOR: f64 = 0.1;
 const FUNCTION: f64 = 8.0;
 /// Counting a key, finding a block, and waiting for a store's reply.
-const COUNT: f64 = 2.5;
-const BLOCK: f64 = 10_000.0;
+const COUNT: f64 = 6.0;
+const BLOCK: f64 = 20_000.0;
 const REQUEST: f64 = 2e6;
 /// A block of Parquet is decompressed in pages of about this many rows.
 const PAGE_ROWS: f64 = 20_000.0;
@@ -73,7 +73,9 @@ impl Question for Scan {
                 (VALUE * columns + STORED_BYTE * bytes, BLOCK * columns + STORED_BYTE * around_a_block)
             }
         };
-        let choice = |effort: Effort| ScanCost::rows_for(opened, &self.filters, effort, true).choice(table, rows);
+        let choice = |effort: Effort| {
+            ScanCost::rows_for(opened, &self.filters, effort, true, !self.filters.is_empty()).choice(table, rows)
+        };
         let cost = ScanCost {
             rows,
             reading,
@@ -100,13 +102,15 @@ impl ScanCost {
     pub fn of_sample(&self, effort: Effort, keys: usize) -> f64 {
         let choice = if effort == Effort::Glance { self.glance } else { self.thorough };
         let rows = choice.rows(self.rows);
-        let counted = if effort == Effort::Glance { rows.min(MAX_GLANCE_ROWS as f64) } else { rows };
+        let counted = if effort == Effort::Glance { rows.min(counted_at_a_glance(self.rows)) } else { rows };
         let finding = match choice {
             RowChoice::All => self.waiting,
             // A page is found by one request, and fetched by another.
             RowChoice::Blocks { count, .. } => count as f64 * self.seeking + 3.0 * self.waiting,
         };
-        finding + rows * (self.reading + self.filtering) + counted * COUNT * keys as f64
+        // The sampler reads its own rows for a thorough NDV.
+        let readings = if effort == Effort::Glance { 1.0 } else { 2.0 };
+        readings * (finding + rows * self.reading) + rows * self.filtering + counted * COUNT * keys as f64
     }
 
     pub(in crate::statistics::query) fn rows_for(
@@ -114,10 +118,13 @@ impl ScanCost {
         filters: &[Expr],
         effort: Effort,
         is_for_keys: bool,
+        is_filtered: bool,
     ) -> RowsFor {
         match effort {
             Effort::Thorough if is_for_keys => RowsFor::Keys { whole_rows: opened.planning.sample_rows },
             Effort::Thorough => RowsFor::Filters,
+            // A filter can pick rows that a few blocks would miss. Without one, the rows are thinned anyway.
+            _ if !is_filtered => RowsFor::Glance { max_rows: 2 * counted_at_a_glance(opened.rows) as u64 },
             _ => RowsFor::Glance { max_rows: (MAX_GLANCE_FILTERING / filtering(opened, filters)).max(1024.0) as u64 },
         }
     }

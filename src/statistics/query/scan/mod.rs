@@ -1,29 +1,28 @@
-//! The statistics of the rows that a scan reads: the best answers at hand, and collecting better ones.
+//! The statistics of the rows that a scan reads: the best answers at hand. [`collect`] gets better ones.
 
-use std::collections::{BTreeSet, HashMap};
+mod collect;
+
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Constraints, DataFusionError, Result, exec_err};
+use datafusion::common::Constraints;
 use datafusion::logical_expr::{Expr, ident};
-use futures::future::try_join_all;
 use parking_lot::Mutex;
 
-use super::effort::{Effort, Offer, Stakes};
+use super::effort::Effort;
 use super::question::{Asked, Known, Question};
 use super::questions::{
     Domain, Frequencies, Groups, Having, KeyRange, KeyRows, KeysOfRows, ListSizes, Lists, Ndv, Rows, SampledValues,
     Scan, Selectivity, Share, Values, Width, fixed_width, width_by_type,
 };
-use super::sample::{Opened, Probe};
+use super::sample::Opened;
 use super::{Planning, Purpose};
 use crate::profile::KeyFrequencies;
-use crate::sampler::SampleSize;
-use crate::source::open::Access;
-use crate::statistics::analyze::{entries, names, request};
-use crate::statistics::catalog::{Entry, Extent, Findings, Snapshot, StatisticsSession};
+use crate::statistics::analyze::names;
+use crate::statistics::catalog::{Entry, Findings, Snapshot};
 use crate::statistics::exec::Published;
 
 /// What one walk over the plan has asked.
@@ -34,7 +33,13 @@ struct Walked {
     /// Those that only `EXPLAIN` has.
     shown: Vec<(Asked, Option<Effort>)>,
     is_urgent: bool,
-    is_awaited: bool,
+}
+
+impl Walked {
+    /// Whether the table needs a glance, and some answer is still a guess.
+    fn awaits_a_glance(&self) -> bool {
+        self.is_urgent && self.questions.iter().any(|(_, effort)| *effort < Some(Effort::Glance))
+    }
 }
 
 pub(crate) struct ScanStatistics {
@@ -63,7 +68,6 @@ impl fmt::Debug for ScanStatistics {
     }
 }
 
-/// Asking.
 impl ScanStatistics {
     pub(super) fn new(provider: &dyn TableProvider, snapshot: Snapshot, planning: Arc<Planning>) -> Self {
         let (findings, growth) = snapshot.table.findings(&snapshot.version, snapshot.files.as_ref());
@@ -96,10 +100,7 @@ impl ScanStatistics {
         if !noted.iter().any(|(other, _)| *other == asked) {
             noted.push((asked, effort));
         }
-        if Q::IS_URGENT && !is_shown && effort == Some(Effort::Footers) {
-            walked.is_urgent = true;
-            walked.is_awaited = true;
-        }
+        walked.is_urgent |= Q::IS_URGENT && !is_shown && effort == Some(Effort::Footers);
         known?.answer::<Q>()
     }
 
@@ -274,171 +275,5 @@ impl ScanStatistics {
 
     pub fn list_sizes(&self, lists: Lists) -> Option<Arc<ListSizes>> {
         self.get(lists)
-    }
-}
-
-/// Collecting.
-impl ScanStatistics {
-    /// The questions whose answers stand for less than the table's effort.
-    fn open_questions(&self, walked: &Walked) -> Vec<Asked> {
-        let effort = *self.effort.lock();
-        let shown = walked.shown.iter().filter(|_| effort > Effort::Footers);
-        let open = walked.questions.iter().chain(shown).filter(|(_, known)| *known < Some(effort));
-        open.map(|(asked, _)| asked.clone()).collect()
-    }
-
-    pub(super) fn has_missing(&self) -> bool {
-        let walked = self.walked.lock();
-        walked.is_awaited || !self.open_questions(&walked).is_empty()
-    }
-
-    pub(super) fn offer(&self) -> Offer {
-        let (asked, is_urgent, is_awaited) = {
-            let walked = self.walked.lock();
-            (walked.questions.clone(), walked.is_urgent, walked.is_awaited)
-        };
-        let rent =
-            if self.snapshot.table.was_analysed_on_request() { f64::INFINITY } else { self.snapshot.table.rent() };
-        let mut offer = Offer { glance: 0.0, thorough: 0.0, rent, is_urgent, is_awaited };
-        if asked.iter().all(|(_, effort)| *effort == Some(Effort::Thorough)) {
-            return offer;
-        }
-        // Questions with the same filters share their rows.
-        let mut samples: Vec<(&[Expr], BTreeSet<usize>, usize)> = Vec::new();
-        for needs in asked.iter().map(|(asked, _)| asked.0.rows_needed()) {
-            let place = samples.iter().position(|sample| sample.0 == needs.filters).unwrap_or(samples.len());
-            samples.extend((place == samples.len()).then(|| (needs.filters, BTreeSet::new(), 0)));
-            let columns = needs.filters.iter().chain(needs.exprs).flat_map(Expr::column_refs);
-            samples[place].1.extend(columns.filter_map(|column| self.schema.index_of(&column.name).ok()));
-            samples[place].2 += needs.exprs.len();
-        }
-        for (filters, columns, keys) in samples.into_iter().filter(|sample| !sample.1.is_empty()) {
-            let cost = self.get(Scan { columns: columns.into_iter().collect(), filters: filters.to_vec() });
-            let price = |effort: Effort| cost.as_ref().map_or(f64::MAX, |cost| cost.of_sample(effort, keys));
-            offer.glance += price(Effort::Glance);
-            offer.thorough += price(Effort::Thorough);
-        }
-        offer
-    }
-
-    pub(super) fn raise_effort(&self, effort: Effort) {
-        let mut own = self.effort.lock();
-        *own = effort.max(*own);
-    }
-
-    pub(super) fn pay_rent(&self, stakes: Stakes) {
-        self.snapshot.table.pay_rent(stakes.rent());
-    }
-
-    pub(super) fn rows_and_bytes_read(&self) -> (u64, u64) {
-        let read = |opened: &Arc<Opened>| (opened.rows_read(), opened.table.source.traffic().bytes);
-        let (rows, bytes) = self.opened.lock().as_ref().map_or((0, 0), read);
-        (rows.max(*self.rows_analysed.lock()), bytes)
-    }
-
-    /// Frees what only planning needs. The scan's provider lives as long as its plan.
-    pub(super) fn close(&self) {
-        *self.opened.lock() = None;
-        self.answers.lock().clear();
-    }
-
-    /// The error names the table and not the cause, which may quote a row that the query never reads.
-    pub(super) async fn collect(&self, context: &StatisticsSession<'_>) -> Result<()> {
-        let walked = std::mem::take(&mut *self.walked.lock());
-        let open = self.open_questions(&walked);
-        let Some(access) = self.snapshot.access.as_ref().filter(|_| !open.is_empty()) else { return Ok(()) };
-        let is_for_keys = walked.questions.iter().any(|(asked, _)| asked.downcast_ref::<Frequencies>().is_some());
-        let _collecting = self.snapshot.table.collecting.lock().await;
-        if self.answer(open, is_for_keys, access, context).await.is_err() {
-            let table =
-                Some(self.snapshot.table.location()).filter(|place| !place.is_empty()).unwrap_or("a table in memory");
-            return exec_err!("{table} could not be sampled; ANALYZE shows why");
-        }
-        Ok(())
-    }
-
-    async fn open(&self, access: &Access, context: &StatisticsSession<'_>) -> Result<Arc<Opened>> {
-        let known = self.opened.lock().clone();
-        if let Some(opened) = known {
-            return Ok(opened);
-        }
-        let settings = context.options.sampler(context.session.runtime_env())?.settings;
-        let all_footers_up_to = request(&self.schema, &[], SampleSize::ForPlanning).all_footers_up_to(&settings);
-        let table = access.open(&context.session.task_ctx(), None, all_footers_up_to).await?;
-        let version = (self.findings.id, self.snapshot.version.clone());
-        let opened = Opened::new(table, self.constraints.clone(), version, self.growth, Arc::clone(&self.planning))?;
-        Ok(Arc::clone(self.opened.lock().insert(Arc::new(opened))))
-    }
-
-    async fn answer(
-        &self,
-        mut open: Vec<Asked>,
-        is_for_keys: bool,
-        access: &Access,
-        context: &StatisticsSession<'_>,
-    ) -> Result<()> {
-        let opened = self.open(access, context).await?;
-        let effort = *self.effort.lock();
-        // Another statement may have done the work meanwhile.
-        open.retain(|asked| {
-            self.cached(asked)
-                .filter(|cached| cached.effort >= effort)
-                .map(|cached| self.remember(asked.clone(), cached));
-            self.known(asked).is_none_or(|known| known.effort < effort)
-        });
-        let is_analysed = |asked: &mut Asked| effort == Effort::Thorough && asked.downcast_ref::<Ndv>().is_some();
-        let analysed: Vec<_> = open.extract_if(.., is_analysed).collect();
-        let needs = open.iter().map(|asked| asked.0.rows_needed());
-        let columns = opened.columns_of(needs.flat_map(|needs| needs.filters.iter().chain(needs.exprs)));
-        let probe = Probe { opened: &opened, context, effort, is_for_keys, columns };
-        let answers = try_join_all(open.iter().map(|asked| self.answer_one(asked, &probe)).collect::<Vec<_>>());
-        futures::try_join!(self.analyze(&analysed, &opened, context), answers).map(drop)
-    }
-
-    async fn answer_one(&self, asked: &Asked, probe: &Probe<'_>) -> Result<()> {
-        let charged = |known: Known| probe.opened.charge(known.bytes).map(|()| known);
-        match asked.0.sample_says(probe).await.and_then(charged) {
-            Ok(known) => self.remember(asked.clone(), known.or(self.known(asked))),
-            Err(DataFusionError::ResourcesExhausted(_)) => self.do_without(asked, probe.effort),
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
-    /// Keeps the answer that there is, for this statement. A later one may have the memory for a better.
-    fn do_without(&self, asked: &Asked, effort: Effort) {
-        let known = Known::nothing(effort).or(self.known(asked));
-        self.answers.lock().insert(asked.clone(), known);
-    }
-
-    /// Answers questions of [`Ndv`] as `ANALYZE` would, if from fewer rows.
-    async fn analyze(&self, asked: &[Asked], opened: &Opened, context: &StatisticsSession<'_>) -> Result<()> {
-        let columns = |asked: &Asked| opened.columns_of(asked.0.rows_needed().exprs);
-        let mut groups: Vec<_> = asked.iter().map(columns).collect();
-        asked.iter().for_each(|asked| self.do_without(asked, Effort::Thorough));
-        if self.snapshot.extent == Extent::WholeTable && !groups.is_empty() {
-            self.snapshot.table.load_or_warn(context).await;
-        }
-        groups.retain(|group| self.fresh(&names(&self.schema, group)).is_none());
-        if groups.is_empty() {
-            return Ok(());
-        }
-        let sampler = context.options.sampler(context.session.runtime_env())?;
-        let report = match sampler.sample(&opened.table, &request(&self.schema, &groups, SampleSize::ForPlanning)).await
-        {
-            Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => return Ok(()),
-            report => report?.into_total(),
-        };
-        *self.rows_analysed.lock() = report.columns.iter().map(|column| column.rows_sampled).max().unwrap_or(0);
-        let mut entries = entries(&self.snapshot, &self.schema, &groups, &report);
-        for entry in &mut entries {
-            entry.is_automatic = self.snapshot.table.entry(&entry.columns).is_none_or(|stale| stale.is_automatic);
-        }
-        if self.snapshot.extent == Extent::SomeFiles {
-            self.findings.entries.lock().extend(entries.into_iter().map(|entry| (entry.columns.clone(), entry)));
-        } else if let Err(error) = self.snapshot.table.save(&entries, context).await {
-            log::warn!("{}", crate::secrets::redact(&error.strip_backtrace()));
-        }
-        Ok(())
     }
 }
