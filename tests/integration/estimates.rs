@@ -43,7 +43,7 @@ async fn estimates_see_every_branch_of_a_union() {
          CREATE TABLE accounts AS SELECT value AS account, value * 7919 % 100 AS segment FROM range(20000)",
         scattered(20_000)
     );
-    run(&context, &tables).await;
+    run(&context, &format!("{tables}; ANALYZE history; ANALYZE accounts")).await;
     for (first, second) in [("today", "history"), ("history", "today"), ("history", "history")] {
         let sales = format!("(SELECT * FROM {first} UNION ALL SELECT * FROM {second}) sales");
         let (estimated, real) =

@@ -190,7 +190,7 @@ async fn keys_of_one_table_that_match_together_are_seen_to() {
     let tables = "CREATE TABLE sales AS SELECT value % 100 AS item, value % 100 + 1000 AS shop FROM range(10000); \
                   CREATE TABLE coupons AS SELECT value % 10 AS item FROM range(50); \
                   CREATE TABLE regions AS SELECT value % 10 + 1000 AS shop FROM range(30)";
-    run(&context, tables).await;
+    run(&context, &format!("{tables}; ANALYZE sales")).await;
     let (estimated, real) =
         estimated_and_real(&context, "sales JOIN coupons USING (item) JOIN regions USING (shop)").await;
     assert_eq!(real, 15_000.0);
@@ -204,7 +204,7 @@ async fn a_frequent_key_of_a_large_sorted_table_is_seen() {
     let rows = crate::sql::series("greatest(v - 300000, 0) / 500 AS k", 6_000_000).await;
     let bytes = crate::sql::parquet_bytes(&rows, Default::default());
     let sorted = crate::sql::write(&folder.path().join("sorted.parquet"), bytes);
-    run(&context, "CREATE TABLE few AS SELECT value * 1000 AS k FROM range(12)").await;
+    run(&context, &format!("CREATE TABLE few AS SELECT value * 1000 AS k FROM range(12); ANALYZE {sorted}")).await;
     let (estimated, real) = estimated_and_real(&context, &format!("{sorted} JOIN few USING (k)")).await;
     assert_eq!(real, 306_000.0);
     crate::sql::assert_near(estimated, real, 1.3);

@@ -107,10 +107,15 @@ impl Question for Ndv {
                 ([only], Some(block)) => KeyKind::of(&only.data_type(block.schema_ref())?),
                 _ => KeyKind::Opaque,
             };
-            if may_be_dense && are_distinct(blocks.concat()) {
+            let seen = count_distinct(blocks.concat());
+            if may_be_dense && seen == non_null_rows {
                 return Ok(Domain { doubt: Some([0.0; 2]), ..ceiling });
             }
-            Ok(Domain { null_share, ..passing.estimate(kind, &blocks, population, ceiling.ndv, &estimator)? })
+            let domain = passing.estimate(kind, &blocks, population, ceiling.ndv, &estimator)?;
+            // A table's rows repeat at least as often as its sample's. The model may be a few percent too high,
+            // which would pass a key with one frequent value for a unique one.
+            let max_ndv = population * seen as f64 / non_null_rows.max(1) as f64;
+            Ok(Domain { ndv: domain.ndv.min(max_ndv), null_share, ..domain })
         };
         Ok(off_runtime(estimate).await.ok())
     }
@@ -158,9 +163,10 @@ impl Question for Groups {
     }
 }
 
-fn are_distinct(mut keys: Vec<u64>) -> bool {
+fn count_distinct(mut keys: Vec<u64>) -> usize {
     keys.sort_unstable();
-    keys.is_sorted_by(|a, b| a < b)
+    keys.dedup();
+    keys.len()
 }
 
 impl Passing {
