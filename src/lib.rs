@@ -17,12 +17,12 @@
 //! | Add it to a session of your own | [`NdvBuilderExt::with_ndv`] |
 //! | Register the SQL functions alone | [`register_all`] |
 //! | Collect statistics | [`NdvContextExt`], [`NdvDataFrameExt`] |
-//! | Analyse files as `ndv analyze` does | [`analyze_paths`] |
+//! | Analyse files as `ndv analyze` does | [`analyze_paths`], [`analyze_provider`] |
 //! | Have a provider of your own sampled | [`NdvOptions::inspect_providers`], [`BlockProvider`] |
 //! | Estimate without a query engine | [`Estimator`], [`Sample`] |
 //!
-//! The Cargo features `cli` (the `ndv` binary), `delta` (Delta Lake tables) and `gpu` (the WGSL back
-//! end) are on by default. `ballista` adds the `distributed` module.
+//! The Cargo features `cli` (the `ndv` binary and the `command` module), `delta` (Delta Lake tables) and
+//! `gpu` (the WGSL back end) are on by default. `ballista` adds the `distributed` module.
 
 #![warn(missing_docs)]
 // Only the binary trains networks and studies samplers.
@@ -52,13 +52,9 @@ mod threads;
 mod training;
 mod workarounds;
 
-pub use analysis::{Analysis, AnalyzeOptions, analyze_paths};
+pub use analysis::{Analysis, AnalyzeOptions, analyze_paths, analyze_provider};
 #[doc(hidden)]
 pub use choices::Choices as __Choices;
-/// The `ndv` binary's `main`. It is no part of the library's interface.
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub use cli::main as __main;
 pub use error::Error;
 pub use estimator::{Estimate, Estimator, Method};
 pub use functions::register_all;
@@ -68,3 +64,11 @@ pub use profile::Sample;
 pub use session::{NdvBuilderExt, NdvContextExt, NdvDataFrameExt, session_context};
 pub use source::blocks::{BlockProvider, with_blocks};
 pub use statistics::ColumnNdv;
+
+/// The `ndv` command as a library, for a binding to another language.
+///
+/// Unlike the rest of the crate, it opens object stores by itself, with the environment's credentials.
+#[cfg(feature = "cli")]
+pub mod command {
+    pub use crate::cli::{Session, analyze, forward_warnings, message, run};
+}

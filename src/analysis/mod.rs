@@ -7,7 +7,7 @@ pub(crate) mod report;
 mod table_function;
 
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::Result;
+use datafusion::common::{Result, config_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionContext;
 use futures::future::{self, BoxFuture};
@@ -21,6 +21,7 @@ pub(crate) use table_function::{NdvAnalyzeFunction, PlanNdvAnalyze};
 
 use crate::options::NdvOptions;
 use crate::sampler::{GroupingSet, Request, Sampler, Target};
+use crate::secrets::redact_error;
 use crate::source::Table;
 use crate::source::open::path::{Dataset, Needs, reading_was_revised};
 use columns::Chosen;
@@ -60,6 +61,27 @@ pub fn analyze_paths<'a>(
     let runtime = context.runtime_env();
     async move { Analyzer::new(options, settings, &runtime)?.of_paths(&paths?.without_queries()?, &runtime).await }
         .boxed()
+}
+
+/// [`analyze_paths`] for a table of any kind, such as record batches in a `MemTable`.
+///
+/// # Errors
+///
+/// If the table is unbounded or cannot be read, or the options name a column that it lacks or say how text is read.
+pub fn analyze_provider<'a>(
+    context: &SessionContext,
+    provider: &'a dyn TableProvider,
+    options: &'a AnalyzeOptions,
+) -> BoxFuture<'a, Result<Analysis>> {
+    let state = context.state();
+    async move {
+        if !options.hints.is_empty() {
+            return config_err!("options for text need a path; this table's columns have been read already");
+        }
+        let analyzer = Analyzer::new(options, NdvOptions::of(state.config_options()), state.runtime_env())?;
+        analyzer.of_provider(provider, &state).await.map_err(redact_error)
+    }
+    .boxed()
 }
 
 pub(crate) struct Analyzer<'a> {

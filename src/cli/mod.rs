@@ -13,11 +13,16 @@ mod tables;
 mod terminal;
 mod train;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use datafusion::common::{DataFusionError, Result};
+
+pub use analyze::analyze;
+pub use shell::Session;
+pub use terminal::{forward_warnings, message};
 
 use crate::estimator::Estimator;
 use crate::network::Backend;
@@ -81,12 +86,14 @@ impl ModelArguments {
     }
 }
 
-/// Runs the command that the process was started with.
-pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+/// Runs `ndv` with `arguments`, of which the first is the program's name.
+///
+/// It is a process's `main`: it sets the logger, and exits after `--help` or a wrong flag.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let arguments = Arguments::parse_from(arguments);
     terminal::show_warnings();
     let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(arguments));
+        let outcome = runtime.block_on(run_command(arguments));
         runtime.shutdown_background();
         outcome
     });
@@ -101,7 +108,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(arguments: Arguments) -> Result<ExitCode> {
+async fn run_command(arguments: Arguments) -> Result<ExitCode> {
     match arguments.command {
         None => return shell::run(arguments.shell).await,
         Some(Command::Analyze(arguments)) => analyze::run(arguments).await?,

@@ -13,22 +13,55 @@ pub(super) fn show_warnings() {
     let mut logger = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("datafusion_ndv=warn"));
     let is_detailed = std::env::var_os("RUST_LOG").is_some();
     logger.format(move |out, record| {
-        let message = record.args().to_string();
-        match is_detailed {
-            true => writeln!(out, "[{} {} {}] {}", out.timestamp(), record.level(), record.target(), redact(&message)),
-            false => writeln!(out, "warning: {}", printable(&redact(&message))),
+        if !is_detailed {
+            return writeln!(out, "warning: {}", warning(record));
         }
+        let message = record.args().to_string();
+        writeln!(out, "[{} {} {}] {}", out.timestamp(), record.level(), record.target(), redact(&message))
     });
-    logger.init();
-    // A decoder that panics on a corrupt file is caught, and reported as an error that names the file.
+    // A host's logger stays.
+    logger.try_init().ok();
+    hide_caught_panics();
+}
+
+/// Gives `each` the warnings that the command would print. It does nothing if the process has a logger.
+pub fn forward_warnings(each: fn(String)) {
+    struct Forward(fn(String));
+
+    impl log::Log for Forward {
+        fn enabled(&self, metadata: &log::Metadata) -> bool {
+            metadata.level() <= log::Level::Warn && metadata.target().starts_with("datafusion_ndv")
+        }
+
+        fn log(&self, record: &log::Record) {
+            if self.enabled(record.metadata()) {
+                self.0(warning(record));
+            }
+        }
+
+        fn flush(&self) {}
+    }
+
+    if log::set_boxed_logger(Box::new(Forward(each))).is_ok() {
+        log::set_max_level(log::LevelFilter::Warn);
+        hide_caught_panics();
+    }
+}
+
+fn warning(record: &log::Record) -> String {
+    printable(&redact(&record.args().to_string()))
+}
+
+/// A decoder that panics on a corrupt file is caught, and reported as an error that names the file.
+fn hide_caught_panics() {
     let default = std::panic::take_hook();
     std::panic::set_hook(Box::new(
         move |panic| if crate::threads::is_decoding() { log::debug!("{panic}") } else { default(panic) },
     ));
 }
 
-/// The error's message, on one line.
-pub(super) fn message(error: &DataFusionError) -> String {
+/// An error as the command reports it: its cause on one line, without secrets or control characters.
+pub fn message(error: &DataFusionError) -> String {
     printable(&one_line(error))
 }
 

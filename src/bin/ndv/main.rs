@@ -1,8 +1,8 @@
-//! The `ndv` command. Its code is the library's `cli` module, which keeps what it needs private.
+//! The `ndv` command. Its code is the library's `cli` module.
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    datafusion_ndv::__main()
+    datafusion_ndv::command::run(std::env::args_os())
 }

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::tables::TypedPaths;
 use super::{ModelArguments, terminal};
 use crate::analysis::options::{MAX_BLOCK_ROWS, MAX_BLOCKS, rate};
-use crate::analysis::{AnalyzeOptions, Analyzer};
+use crate::analysis::{Analysis, AnalyzeOptions, Analyzer};
 use crate::options::NdvOptions;
 use crate::source::Table;
 use render::{Format, Printed};
@@ -78,18 +78,33 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     let hints = text.hints();
     let options =
         AnalyzeOptions { columns, by, exact, rate, blocks, block_rows, sample_only, hints, ..Default::default() };
+    let analysis = analyze_under(settings, &paths, &options).await?;
+    Ok(std::io::stdout().write_all(Printed::new(analysis)?.render(format)?.as_bytes())?)
+}
+
+/// [`analyze_paths`](crate::analyze_paths) as the command runs it: it also reads pipes and signed URLs, logs its
+/// warnings, and shows its progress if standard error is a terminal.
+///
+/// # Errors
+///
+/// As for `analyze_paths`.
+pub async fn analyze(paths: &[String], options: &AnalyzeOptions) -> Result<Analysis> {
+    analyze_under(NdvOptions::default(), paths, options).await
+}
+
+async fn analyze_under(settings: NdvOptions, paths: &[String], options: &AnalyzeOptions) -> Result<Analysis> {
     let runtime = RuntimeEnv::default();
     let being_read = Mutex::new(None);
     let on_start = |table: &Table, bytes| *being_read.lock() = Some((table.clone(), bytes));
-    let mut analyzer = Analyzer::new(&options, settings, &runtime)?;
+    let mut analyzer = Analyzer::new(options, settings, &runtime)?;
     analyzer.on_start = &on_start;
-    let typed = TypedPaths::new(&paths, &runtime)?;
+    let typed = TypedPaths::new(paths, &runtime)?;
     let analysis = tokio::select! {
         analysis = analyzer.of_paths(&typed.paths, &runtime) => analysis?,
         never = show_progress(&being_read) => match never {},
     };
     analysis.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    Ok(std::io::stdout().write_all(Printed::new(analysis)?.render(format)?.as_bytes())?)
+    Ok(analysis)
 }
 
 /// Shows the bytes read of a table and of its total, once the work has proved long.

@@ -4,7 +4,8 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use clap::{Args, FromArgMatches};
+use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -84,6 +85,12 @@ fn bytes(size: &str) -> Result<usize, &'static str> {
 }
 
 impl Arguments {
+    /// As if no flag was given.
+    pub(super) fn defaults() -> Result<Self> {
+        let matches = Self::augment_args(clap::Command::new("ndv")).get_matches_from(["ndv"]);
+        Self::from_arg_matches(&matches).map_err(|cause| internal_datafusion_err!("{cause}"))
+    }
+
     pub(super) fn is_interactive(&self) -> bool {
         self.command.is_empty() && self.file.is_empty()
     }

@@ -4,6 +4,7 @@
 //! `ANALYZE` and `SHOW STATS` itself and hands everything else on.
 
 mod flags;
+mod hosted;
 mod interactive;
 mod locations;
 mod output;
@@ -32,6 +33,7 @@ use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
 pub(super) use flags::Arguments;
+pub use hosted::Session;
 
 use super::stores::StoresOnDemand;
 use super::{input, terminal};
@@ -40,7 +42,7 @@ use crate::secrets::redact;
 use crate::session::NdvBuilderExt;
 use crate::session::{Statement, respect_explicit_pushdown, sql_dialect};
 use locations::{check_location, check_locations};
-use output::Output;
+use output::{Output, Streamed};
 use script::Splitter;
 use session::StatementSession;
 use text_tables::TextTables;
@@ -54,6 +56,13 @@ struct Shell {
     shows_output: bool,
     /// Whether `exit` or `quit` was given, or nobody reads the output any more. No more statements run.
     has_left: bool,
+}
+
+enum Executed {
+    /// What `ANALYZE` or `SHOW STATS` found, which has yet to be shown.
+    Statistics { table: String, statistics: RecordBatch },
+    /// A statement of DataFusion's own, whose rows have gone to their [`Output`].
+    Stock(Streamed),
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<ExitCode> {
@@ -188,42 +197,46 @@ impl Shell {
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let started = Instant::now();
-        respect_explicit_pushdown(sql, &self.context);
-        let Some(statement) = Statement::parse(sql, self.dialect().as_ref()) else {
-            return self.run_stock_statement(sql, started).await;
-        };
-        let state = self.context.state();
-        let statement = statement?;
-        check_location(statement.table_name().trim_matches(['\'', '"']))?;
-        let (table, statistics) = (statement.table_name(), statement.run(&state).await?);
-        if !self.shows_output {
-            return Ok(());
+        let output = if self.shows_output { Output::of(self.print.format) } else { Output::Hidden };
+        match self.execute(sql, output).await? {
+            _ if output == Output::Hidden => Ok(()),
+            Executed::Statistics { table, statistics } => self.print_statistics(&table, statistics, started),
+            Executed::Stock(_) if output == Output::Table => Ok(()),
+            // With no batches, this prints only the count of rows and the time.
+            Executed::Stock(rows) => {
+                self.print.print_batches(Arc::new(Schema::empty()), &[], started, rows.count, &Default::default())
+            }
         }
+    }
+
+    async fn execute(&self, sql: &str, output: Output) -> Result<Executed> {
+        respect_explicit_pushdown(sql, &self.context);
+        let statement = Statement::parse(sql, self.dialect().as_ref()).transpose()?;
+        if let Some(statement) = statement {
+            let table = statement.table_name();
+            check_location(table.trim_matches(['\'', '"']))?;
+            return Ok(Executed::Statistics { table, statistics: statement.run(&self.context.state()).await? });
+        }
+        check_locations(sql, self.dialect().as_ref())?;
+        let print = PrintOptions { quiet: self.print.quiet || output != Output::Table, ..self.print.clone() };
+        let session = StatementSession::new(&self.context, output);
+        exec_from_commands(&session, vec![sql.to_string()], &print).await?;
+        Ok(Executed::Stock(session.rows.into_inner()))
+    }
+
+    fn print_statistics(&self, table: &str, statistics: RecordBatch, started: Instant) -> Result<()> {
         if statistics.num_rows() == 0 {
             eprintln!(
                 "hint: {0} has no statistics yet; ANALYZE {0} collects them",
-                terminal::printable(&redact(&table))
+                terminal::printable(&redact(table))
             );
         }
         let format = if self.print.format == PrintFormat::Automatic { PrintFormat::Table } else { self.print.format };
         let statistics = with_escaped_names(statistics, format)?;
         let (print, rows) =
             (PrintOptions { format, maxrows: MaxRows::Unlimited, ..self.print.clone() }, statistics.num_rows());
-        print.print_batches(statistics.schema(), &[statistics], started, rows, &state.config_options().format)
-    }
-
-    async fn run_stock_statement(&self, sql: &str, started: Instant) -> Result<()> {
-        check_locations(sql, self.dialect().as_ref())?;
-        let output = if self.shows_output { Output::of(self.print.format) } else { Output::Hidden };
-        let print = PrintOptions { quiet: self.print.quiet || output != Output::Table, ..self.print.clone() };
-        let session = StatementSession::new(&self.context, output);
-        exec_from_commands(&session, vec![sql.to_string()], &print).await?;
-        if matches!(output, Output::Table | Output::Hidden) {
-            return Ok(());
-        }
-        // With no batches, this prints only the count of rows and the time.
-        let rows = session.streamed_rows.into_inner();
-        self.print.print_batches(Arc::new(Schema::empty()), &[], started, rows, &Default::default())
+        let options = self.context.state_ref().read().config_options().format.clone();
+        print.print_batches(statistics.schema(), &[statistics], started, rows, &options)
     }
 }
 

@@ -22,9 +22,19 @@ pub(super) enum Output {
     /// datafusion-cli prints them.
     Table,
     Hidden,
+    /// They are returned to a host.
+    Kept,
     Separated(u8),
     JsonArray,
     JsonLines,
+}
+
+/// The rows of a statement that datafusion-cli did not print.
+#[derive(Default)]
+pub(super) struct Streamed {
+    pub count: usize,
+    /// For [`Output::Kept`], at least one batch, so that a result with no rows has its schema.
+    pub kept: Vec<RecordBatch>,
 }
 
 impl Output {
@@ -38,14 +48,23 @@ impl Output {
         }
     }
 
-    /// Runs `frame`, prints its rows, and returns their number. No rows print nothing, as in datafusion-cli.
-    pub async fn stream(self, frame: DataFrame) -> Result<usize> {
+    /// Runs `frame`, and prints or keeps its rows. No rows print nothing, as in datafusion-cli.
+    pub async fn stream(self, frame: DataFrame) -> Result<Streamed> {
         let task = Arc::new(frame.task_ctx());
         let plan = frame.create_physical_plan().await?;
-        if plan.boundedness().is_unbounded() && plan.pipeline_behavior() == EmissionType::Final {
+        let waits_for_the_end = self == Self::Kept || plan.pipeline_behavior() == EmissionType::Final;
+        if plan.boundedness().is_unbounded() && waits_for_the_end {
             return plan_err!("this query gives its rows only once its source ends, and that source is unbounded");
         }
         let mut batches = execute_stream(plan, task)?;
+        if self == Self::Kept {
+            let no_rows = RecordBatch::new_empty(batches.schema());
+            let mut kept: Vec<_> = batches.try_collect().await?;
+            if kept.is_empty() {
+                kept.push(no_rows);
+            }
+            return Ok(Streamed { count: kept.iter().map(RecordBatch::num_rows).sum(), kept });
+        }
         let mut rows = 0;
         while let Some(batch) = batches.try_next().await? {
             if batch.num_rows() > 0 {
@@ -56,13 +75,13 @@ impl Output {
         if self == Self::JsonArray && rows > 0 {
             print(b"]\n")?;
         }
-        Ok(rows)
+        Ok(Streamed { count: rows, kept: Vec::new() })
     }
 
     fn encode(self, batch: &RecordBatch, is_first: bool) -> Result<Vec<u8>> {
         let mut text = Vec::new();
         match self {
-            Self::Table | Self::Hidden => {}
+            Self::Table | Self::Hidden | Self::Kept => {}
             Self::Separated(delimiter) => {
                 let mut writer = WriterBuilder::new().with_header(is_first).with_delimiter(delimiter).build(&mut text);
                 writer.write(&with_nested_as_text(batch)?)?;

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use datafusion::common::{DataFusionError, Result};
@@ -16,9 +16,10 @@ use datafusion::object_store::ObjectStore;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::object_storage::AwsOptions;
+use parking_lot::Mutex;
 use url::Url;
 
-use super::output::Output;
+use super::output::{Output, Streamed};
 use crate::cli::stores::S3Store;
 use crate::session::with_reset_as_set;
 
@@ -27,12 +28,12 @@ pub(super) struct StatementSession<'a> {
     is_building_s3: AtomicBool,
     output: Output,
     /// The rows of the result, if it was not left to datafusion-cli.
-    pub streamed_rows: AtomicUsize,
+    pub rows: Mutex<Streamed>,
 }
 
 impl<'a> StatementSession<'a> {
     pub fn new(context: &'a SessionContext, output: Output) -> Self {
-        Self { context, is_building_s3: false.into(), output, streamed_rows: 0.into() }
+        Self { context, is_building_s3: false.into(), output, rows: Mutex::default() }
     }
 
     fn register_s3(&self, locations: &[String], options: &HashMap<String, String>) -> Result<()> {
@@ -90,7 +91,8 @@ impl CliSessionContext for StatementSession<'_> {
         if self.output == Output::Table {
             return Ok(rows);
         }
-        self.streamed_rows.fetch_add(self.output.stream(rows).await?, Relaxed);
+        let streamed = self.output.stream(rows).await?;
+        *self.rows.lock() = streamed;
         self.context.read_empty()?.limit(0, Some(0))
     }
 }
