@@ -90,7 +90,11 @@ impl ModelArguments {
 ///
 /// It is a process's `main`: it sets the logger, and exits after `--help` or a wrong flag.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let arguments = Arguments::parse_from(arguments);
+    run_parsed(Arguments::parse_from(arguments))
+}
+
+/// It is not generic, or each caller would compile all of the commands' futures again, on one core.
+fn run_parsed(arguments: Arguments) -> ExitCode {
     terminal::show_warnings();
     let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
         let outcome = runtime.block_on(run_command(arguments));
