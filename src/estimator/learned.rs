@@ -98,6 +98,26 @@ fn plain_reading(sample: &Sample, estimate: f64) -> f64 {
     }
 }
 
+/// `prediction`, unless it has far more unseen values than the sample's singletons can stand for.
+///
+/// At rate r, `d + f1 (1/r - 1)` is on average at least the NDV (Charikar et al., 2000). A network goes far
+/// past that only on a sample that is unlike those it was trained on, such as a million rows of a default
+/// value and five others. That bound is then the estimate.
+fn within_singletons(sample: &Sample, prediction: Prediction) -> Prediction {
+    let distinct = sample.distinct() as f64;
+    let singletons = sample.as_uniform().0.values_seen(1) as f64;
+    let with = |singletons: f64| distinct + singletons * (1.0 / sample.rate() - 1.0);
+    // A Poisson count whose mean is this is over `singletons` 19 times in 20, or more often.
+    let max = with(2.0 * singletons + 3.0);
+    match prediction.interval {
+        Some((_, high)) if prediction.ndv > max => {
+            let ndv = with(singletons);
+            Prediction::new(ndv, distinct, max.max(high * ndv / prediction.ndv))
+        }
+        _ => prediction,
+    }
+}
+
 /// How many times wider than the network's an interval is made.
 ///
 /// A very large row sample has next to no noise, so the network can tell which of its synthetic
@@ -205,7 +225,8 @@ impl Learned {
             [low, middle, high] => {
                 let scale = Scale::of(sample);
                 let [low, high] = [low, high].map(|end| middle + (end - middle) * caution(sample));
-                Prediction::new(plain_reading(sample, scale.ndv(middle)), scale.ndv(low), scale.ndv(high))
+                let ndv = plain_reading(sample, scale.ndv(middle));
+                within_singletons(sample, Prediction::new(ndv, scale.ndv(low), scale.ndv(high)))
             }
             _ => Prediction { ndv: f64::from(outputs[0]).exp(), interval: None },
         };

@@ -89,8 +89,13 @@ impl Observation {
             Reading::Edges { values } => (values as f64, 1.0),
             _ => (0.0, 1.0),
         };
+        // Values that only other blocks have met may be rare ones, of which there are many more.
+        let min_high = match self.reading {
+            Reading::Pooled { .. } => min + (min - self.sample.distinct() as f64).max(0.0) / self.sample.rate(),
+            _ => 0.0,
+        };
         prediction.ndv = prediction.ndv.max(min);
-        prediction.interval = prediction.interval.map(|(low, high)| ((low / copies).max(min), high));
+        prediction.interval = prediction.interval.map(|(low, high)| ((low / copies).max(min), high.max(min_high)));
         let mut estimate = Estimate::bounded(&self.sample, self.within_writers_counts(prediction));
         if let Reading::ListedShare(share) = &self.reading {
             estimate.high = estimate.high.map(|high| high.min(share.listed).max(estimate.ndv));

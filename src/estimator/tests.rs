@@ -88,6 +88,22 @@ fn a_few_values_in_long_runs_are_not_taken_to_hide_many() {
 }
 
 #[test]
+fn a_few_strays_among_a_default_value_stand_for_few() {
+    // Each block has a 50th of the rows, and one of 50 strays.
+    for (blocks, block_rows) in [(4, 120_000), (8, 120_000), (13, 20_000), (25, 120_000)] {
+        let mut counter = BlockCounter::new(KeyKind::Opaque);
+        for block in 0..blocks {
+            let mut keys = vec![0; block_rows];
+            keys[777] = block + 1;
+            counter.add(&BlockCounts::of_rows(&keys), block as f64 / blocks as f64);
+        }
+        let sample = counter.sample(50 * block_rows as u64);
+        let Estimate { ndv, low, high, .. } = Estimator::default().estimate(&[sample]).unwrap()[0];
+        assert!(ndv <= 130 && low <= Some(51) && high >= Some(51), "{blocks} blocks: {low:?} {ndv} {high:?}");
+    }
+}
+
+#[test]
 fn the_estimate_meets_the_exact_count_as_the_rate_nears_one() {
     // 100,000 values of two rows each, sampled in expectation.
     for (rate, tolerance) in [(0.5, 0.15), (0.9, 0.02), (0.99, 0.002), (1.0, 0.0)] {

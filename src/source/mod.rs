@@ -164,7 +164,7 @@ pub(crate) trait Source: Send + Sync + 'static {
         &[]
     }
 
-    /// A hash of some bytes from the middle of a chunk, which is the same for its copies.
+    /// A hash of some bytes of a chunk, which is the same for its copies. `None` if others' may well be too.
     async fn fingerprint(&self, _part: usize, _column: usize) -> Result<Option<u64>> {
         Ok(None)
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use datafusion::parquet::basic::Compression;
+use datafusion::parquet::file::properties::EnabledStatistics;
 use datafusion::prelude::SessionContext;
 
 use crate::sql::{
@@ -214,6 +215,42 @@ async fn the_changes_of_a_sorted_column_are_followed() {
         assert!([low, ndv] == [truth; 2] && high <= 1.3 * truth + 1.0, "{x}: {low} {ndv} {high}");
     }
     assert!(interval(&context, "tail", &table).await.0[2] > 10_000.0);
+}
+
+#[tokio::test]
+async fn a_few_sorted_values_are_followed_in_long_pages_too() {
+    // With a page for each row group, the first round has hardly more blocks than there are values.
+    let folder = tempfile::tempdir().unwrap();
+    let rows = series("md5('' || (v / 20000)) AS five", 100_000).await;
+    let properties = small_pages(600).set_data_page_row_count_limit(600).set_dictionary_enabled(false);
+    let table = write(&folder.path().join("t.parquet"), parquet_bytes(&rows, properties));
+    for seed in 0..6 {
+        let context = session(3200).await;
+        run(&context, &format!("SET ndv.seed = {seed}")).await;
+        assert_eq!(interval(&context, "upper(five)", &table).await.0, [5.0, 5.0, 6.0], "seed {seed}");
+    }
+}
+
+#[tokio::test]
+async fn chunks_that_are_alike_only_in_their_middles_are_no_copies() {
+    // Each row group starts with a value of its own, and has no range to show it.
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
+    let rows = series("CASE WHEN v % 2000 < 1 THEN (v + 1) * 48271 ELSE 0 END AS x", 200_000).await;
+    let properties = small_pages(2000)
+        .set_data_page_row_count_limit(2000)
+        .set_dictionary_enabled(false)
+        .set_statistics_enabled(EnabledStatistics::None);
+    let table = write(&folder.path().join("t.parquet"), parquet_bytes(&rows, properties));
+    let ([low, ndv, high], _) = interval(&context, "x", &table).await;
+    assert!(low <= 101.0 && 101.0 <= high && ndv < 300.0, "{low} {ndv} {high}");
+}
+
+#[tokio::test]
+async fn strays_that_only_the_probes_meet_widen_the_interval() {
+    let (folder, context) = (tempfile::tempdir().unwrap(), session(3200).await);
+    let table = plain(folder.path(), "md5('' || CASE WHEN v % 20000 = 50 THEN v ELSE 0 END) AS x").await;
+    let ([low, _, high], _) = interval(&context, "x", &table).await;
+    assert!(low <= 21.0 && 21.0 <= high, "{low} {high}");
 }
 
 #[tokio::test]

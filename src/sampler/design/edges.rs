@@ -20,6 +20,8 @@ use crate::sampler::sampling::Sampling;
 const MAX_PROBES: usize = 96;
 
 pub(super) struct Edges {
+    /// The blocks to draw before it is clear that the values are few. Each of the first few may have its own.
+    awaited_blocks: u64,
     probes: usize,
 }
 
@@ -55,9 +57,14 @@ impl Edges {
         }
         let mut runs: Vec<_> = counts.sampled().flat_map(|(_, seen)| seen.signature.hashes()).collect();
         runs.dedup();
-        let halvings = (sampling.layout.count() / blocks as u64).max(2).ilog2() as usize + 1;
-        (runs.len() == values(&counts) && 4 * runs.len() <= 3 * blocks && runs.len() * halvings <= MAX_PROBES)
-            .then_some(Self { probes: 0 })
+        let are_few_for = |blocks: u64| {
+            let halvings = (sampling.layout.count() / blocks).max(2).ilog2() as usize + 1;
+            4 * runs.len() as u64 <= 3 * blocks && runs.len() * halvings <= MAX_PROBES
+        };
+        let planned = sampling.rounds[sampling.rounds.len() - 1];
+        let undrawn = planned.saturating_sub(sampling.picker.taken()).min(sampling.picker.left());
+        let awaited_blocks = [0, undrawn].into_iter().find(|more| are_few_for(blocks as u64 + more))?;
+        (runs.len() == values(&counts)).then_some(Self { awaited_blocks, probes: 0 })
     }
 }
 
@@ -65,8 +72,8 @@ impl Design for Edges {
     fn observe(&self, _: &Job, sampling: &Sampling) -> Reading {
         let counts = sampling.counts.lock();
         let values = values(&counts) as u64;
-        let are_whole =
-            counts.blocks.values().all(|seen| seen.signature.hashes().len() as u64 == seen.summary.distinct);
+        // A probe may show that a value's rows are not all together after all.
+        let are_whole = counts.blocks.values().all(|seen| seen.signature.hashes().len() as u64 == seen.summary.runs);
         // Where a filter leaves nothing of an end, other values may lie anywhere near it.
         let ends = [counts.blocks.first_key_value(), counts.blocks.last_key_value()];
         let has_ends = ends.into_iter().flatten().all(|(_, seen)| seen.summary.rows > 0 || seen.facts.units == 0);
@@ -77,6 +84,9 @@ impl Design for Edges {
     }
 
     fn next(&mut self, job: &Job, sampling: &mut Sampling, sample: &Sample, scored: &Scored) -> Step {
+        if self.awaited_blocks > 0 {
+            return Step::Draw { count: self.awaited_blocks, cost: Cost::NONE };
+        }
         if self.probes == 0 {
             let may_have_more = scored.estimate.high > Some(sample.distinct());
             match next_round(

@@ -10,6 +10,7 @@ mod directory;
 mod evidence;
 mod file;
 mod file_sample;
+mod fingerprint;
 mod footers;
 mod pages;
 mod pruning;

@@ -16,6 +16,7 @@ use super::dictionaries::read_value_set;
 use super::directory::Extent;
 use super::evidence::{all_bounds, evidence, part};
 use super::file::{ParquetFile, RowGroup, by_file};
+use super::fingerprint::fingerprint;
 use super::footers::Footers;
 use super::pages::PageFetcher;
 use super::pruning;
@@ -148,18 +149,11 @@ impl Source for ParquetTable {
     }
 
     async fn fingerprint(&self, part: usize, column: usize) -> Result<Option<u64>> {
-        const BYTES: u64 = 2048;
         let group = &self.groups[part];
-        let Some(chunk) = chunks(group, &self.reader.schema, column).next().filter(|_| group.live.is_none()) else {
-            return Ok(None);
-        };
-        // Equal indexes into different dictionaries are different values.
-        let Ok(Range { start, end }) = chunk.dictionary_bytes().map_or_else(|| chunk.bytes(), Ok) else {
-            return Ok(None);
-        };
-        let from = start + (end - start).saturating_sub(BYTES) / 2;
-        let bytes = self.reader.pages.fetcher.read_and_keep(chunk.object(), from..end.min(from + BYTES)).await?;
-        Ok(Some(xxhash_rust::xxh3::xxh3_64(&bytes)))
+        match chunks(group, &self.reader.schema, column).next().filter(|_| group.live.is_none()) {
+            Some(chunk) => fingerprint(&self.reader.pages.fetcher, chunk).await,
+            None => Ok(None),
+        }
     }
 
     async fn page_rows(&self, part: usize, column: usize) -> Result<u64> {
