@@ -62,7 +62,7 @@ pub(crate) struct Scored {
 impl Observation {
     fn samples(&self) -> &[Sample] {
         match &self.reading {
-            Reading::Pooled { .. } => std::slice::from_ref(&self.sample),
+            Reading::Pooled { .. } | Reading::Lake(_) => std::slice::from_ref(&self.sample),
             Reading::Files(files) => &files.samples,
             _ => &[],
         }
@@ -114,15 +114,16 @@ impl Estimator {
         let mut of_samples = self.predict(&samples)?.into_iter();
         let mut of_lakes = self.predict_lakes(&lakes.collect::<Vec<_>>())?.into_iter();
         let score = |observation: &Observation| {
-            let predictions: Vec<_> = match observation.reading {
-                Reading::Lake(_) => of_lakes.by_ref().take(1).collect(),
-                _ => of_samples.by_ref().take(observation.samples().len()).collect(),
-            };
+            let mut predictions: Vec<_> = of_samples.by_ref().take(observation.samples().len()).collect();
+            if let Reading::Lake(_) = observation.reading {
+                predictions.extend(of_lakes.next());
+            }
             self.finish(observation, &predictions)
         };
         Ok(observations.iter().map(score).collect())
     }
 
+    /// `predictions` are one for each of the observation's samples, and then one for its lake.
     fn finish(&self, observation: &Observation, predictions: &[Prediction]) -> Scored {
         let sample = &observation.sample;
         let without_a_model = |estimate| Scored { estimate, uncalibrated: None, doubted_files: Vec::new() };
@@ -144,7 +145,11 @@ impl Estimator {
                 (sum, doubted_files) = files.add_up(predictions);
                 of(Basis::Files, sum)
             }
-            Reading::Lake(lake) => of(Basis::Lake, predictions[0].with_error(lake.repeats.counting_error())),
+            // The run was not like the rest of the table if it suggests fewer values than the other blocks have met.
+            Reading::Lake(_) if predictions[1].ndv < sample.distinct() as f64 => {
+                Uncalibrated::of_sample(sample, predictions[0])
+            }
+            Reading::Lake(lake) => of(Basis::Lake, predictions[1].with_error(lake.repeats.counting_error())),
             Reading::Edges { values } => {
                 let values = *values as f64;
                 of(Basis::Edges, Prediction::new(values, values, values + 1.0))
@@ -152,5 +157,29 @@ impl Estimator {
             Reading::ListedShare(share) => of(Basis::ListedShare, share.predict()),
         };
         Scored { estimate: observation.bound(self.calibration().apply(raw)), uncalibrated: Some(raw), doubted_files }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::profile::{BlockCounter, BlockCounts, Comb, KeyKind, Signature};
+    use crate::random::stream;
+
+    #[test]
+    fn a_comb_that_suggests_fewer_values_than_were_met_is_set_aside() {
+        let block = |first: u64| BlockCounts::of_rows(&(first..first + 100).collect::<Vec<_>>());
+        let comb = Comb::new(900, 96, &mut stream(1, 0));
+        let alike: Vec<_> = comb.all().map(|_| Signature::of(&block(0))).collect();
+        let lake = Lake { repeats: Repeats::of(comb, &alike, &[0, 900]).unwrap(), footprint: Footprint::of(&[]) };
+        let mut counter = BlockCounter::new(KeyKind::Opaque);
+        (0..100).for_each(|number| counter.add(&block(100 * number), number as f64 / 100.0));
+        let sample = Arc::new(counter.sample(90_000));
+        let observation = Observation { sample, reading: Reading::Lake(Box::new(lake)), writers_counts: None };
+        let ndv_with = |of_the_lake: f64| {
+            let predictions = [80_000.0, of_the_lake].map(|ndv| Prediction::new(ndv, 0.9 * ndv, 1.1 * ndv));
+            Estimator::default().finish(&observation, &predictions).estimate.ndv
+        };
+        assert_eq!([ndv_with(9000.0), ndv_with(11_000.0)], [80_000, 11_000]);
     }
 }

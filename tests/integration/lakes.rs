@@ -221,13 +221,13 @@ async fn the_changes_of_a_sorted_column_are_followed() {
 async fn a_few_sorted_values_are_followed_in_long_pages_too() {
     // With a page for each row group, the first round has hardly more blocks than there are values.
     let folder = tempfile::tempdir().unwrap();
-    let rows = series("md5('' || (v / 20000)) AS five", 100_000).await;
+    let rows = series("v / 20000 * 7919 % 5 * 1000000000 AS five", 100_000).await;
     let properties = small_pages(600).set_data_page_row_count_limit(600).set_dictionary_enabled(false);
     let table = write(&folder.path().join("t.parquet"), parquet_bytes(&rows, properties));
     for seed in 0..6 {
         let context = session(3200).await;
         run(&context, &format!("SET ndv.seed = {seed}")).await;
-        assert_eq!(interval(&context, "upper(five)", &table).await.0, [5.0, 5.0, 6.0], "seed {seed}");
+        assert_eq!(interval(&context, "five + 1", &table).await.0, [5.0, 5.0, 6.0], "seed {seed}");
     }
 }
 
