@@ -96,6 +96,8 @@ def test_names_and_values_are_shown_as_text():
 @posix_only
 def test_ctrl_c_cancels_the_work_and_keeps_the_session():
     session = ndv.connect()
+    # A process that was started in the background ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer's thread could not run if the call held the GIL.
     threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
