@@ -12,6 +12,9 @@
 //! It also says that a column which is constant on one side of an outer join is constant in the
 //! result, where it is padded with nulls. Which claims are made, and whether they happen to hold,
 //! depends on the side that is built. A [`TrustedOrderExec`] hides both kinds from the nodes above.
+//!
+//! Likewise, grouping sets claim their input's order and constants for keys that some sets fill with nulls,
+//! and a group can then come out twice. A join's order is that of whichever side it probes, so those are hidden too.
 
 use std::sync::Arc;
 
@@ -44,16 +47,21 @@ pub(super) fn with_true_orders(
     choices: &Choices,
     place_sorts: impl FnOnce(Plan) -> Result<Plan>,
 ) -> Result<Plan> {
-    let may_be_ordered = |side: &Plan| {
-        let has_order = |node: &Plan| node.output_ordering().is_some() || requires_order(node.as_ref());
-        side.exists(|node| Ok(has_order(node))).unwrap_or(true)
-    };
     let sorted = place_sorts(hide(plan, false, &|join| may_be_ordered(join.left()))?)?;
     let claims_build_order = |join: &HashJoinExec| {
         let are_both_ordered = join.left().output_ordering().is_some() && join.right().output_ordering().is_some();
         choices.record(Choice::HiddenOrder, are_both_ordered)
     };
     hide(sorted, false, &claims_build_order)
+}
+
+/// Whether `plan` has an order, or may get one once sorts are placed.
+fn may_be_ordered(plan: &Plan) -> bool {
+    plan.exists(|node| Ok(node.output_ordering().is_some() || requires_order(node.as_ref()))).unwrap_or(true)
+}
+
+fn has_constants(plan: &Plan) -> bool {
+    !plan.equivalence_properties().constants().is_empty()
 }
 
 /// `is_relied_on` says that some node above looks at its input's order.
@@ -67,6 +75,13 @@ fn hide(plan: Plan, is_relied_on: bool, claims_build_order: &dyn Fn(&HashJoinExe
     let inputs = inputs.map(|input| hide(Arc::clone(input), is_relied_on_below, claims_build_order));
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
+    if let Some(aggregate) = plan.downcast_ref::<AggregateExec>()
+        && aggregate.group_expr().has_grouping_set()
+        && (may_be_ordered(aggregate.input()) || has_constants(aggregate.input()))
+    {
+        let input = TrustedOrderExec::over(Arc::clone(aggregate.input()), None)?;
+        return replace_children_if_necessary(plan, vec![input]);
+    }
     if !is_relied_on {
         return Ok(plan);
     }
@@ -82,7 +97,6 @@ fn hide(plan: Plan, is_relied_on: bool, claims_build_order: &dyn Fn(&HashJoinExe
     let hides_build_order = plan
         .downcast_ref::<HashJoinExec>()
         .is_some_and(|join| matches!(join.join_type(), JoinType::Inner | JoinType::Right) && claims_build_order(join));
-    let has_constants = |side: &Plan| !side.equivalence_properties().constants().is_empty();
     if plan.is::<PiecewiseMergeJoinExec>() {
         let pads_constants = inputs.iter().zip(is_padded).any(|(side, is_padded)| is_padded && has_constants(side));
         return if pads_constants { TrustedOrderExec::over(plan, None) } else { Ok(plan) };

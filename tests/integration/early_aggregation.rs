@@ -77,6 +77,26 @@ async fn other_aggregates_and_settings_leave_the_plan_alone() {
 }
 
 #[tokio::test]
+async fn grouping_sets_over_sorted_or_constant_keys_give_each_group_once() {
+    let (context, folder) = (session(640_000).await, tempfile::tempdir().unwrap());
+    let path = folder.path().join("sorted.parquet").display().to_string();
+    let set_up = format!(
+        "SET datafusion.execution.batch_size = 7; SET datafusion.execution.target_partitions = 3; \
+         SET datafusion.optimizer.repartition_file_min_size = 1; \
+         COPY (SELECT v / 40 AS a, v % 50 AS c FROM range(4000) AS r(v) ORDER BY a) TO '{path}' OPTIONS ('format.max_row_group_size' 100); \
+         CREATE EXTERNAL TABLE sorted (a BIGINT, c BIGINT) STORED AS PARQUET WITH ORDER (a) LOCATION '{path}'; \
+         CREATE TABLE codes AS SELECT v AS id FROM range(50) AS r(v) ORDER BY v % 7"
+    );
+    run(&context, &set_up).await;
+    for (columns, groups) in [("a AS x, a AS z", "201"), ("5 AS x, c AS z", "52")] {
+        let rows = format!("SELECT {columns} FROM sorted JOIN codes ON c = id");
+        let sql =
+            format!("SELECT count(*) FROM (SELECT x, z, count(*) FROM ({rows}) GROUP BY GROUPING SETS ((x), (z), ()))");
+        assert_eq!(run(&context, &sql).await, groups, "{columns}");
+    }
+}
+
+#[tokio::test]
 async fn a_dynamic_filter_passes_a_merge_on_its_way_to_the_scan() {
     let ([context, _], folder) = (shops().await, tempfile::tempdir().unwrap());
     let rows = parquet_bytes(&series("v % 200 AS shop, v AS x", 200_000).await, Default::default());
