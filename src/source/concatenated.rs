@@ -14,7 +14,7 @@ use super::evidence::{Chunk, Evidence, Part, joined_bounds, ranked};
 use super::locator::{FieldPath, with_fields};
 use super::memory::in_memory;
 use super::positions::{pieces, starts};
-use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, batch_of};
+use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, ValueCounts, batch_of};
 
 struct Concatenated {
     schema: SchemaRef,
@@ -122,9 +122,9 @@ impl Source for Concatenated {
         member.read_value_set(part, column).await
     }
 
-    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
+    async fn count_values(&self, part: usize, column: usize) -> Result<Option<ValueCounts>> {
         let (member, part) = self.owner(part);
-        member.read_indexed(part, column).await
+        member.count_values(part, column).await
     }
 
     fn retain(&self, bytes: u64) {

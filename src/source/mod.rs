@@ -96,6 +96,15 @@ pub(crate) struct Block {
     pub set_of_rows: Option<u64>,
 }
 
+/// Values, some of which may repeat or be in no row.
+#[derive(Debug)]
+pub(crate) struct ValueCounts {
+    pub values: ArrayRef,
+    /// For each of `values`.
+    pub rows: Vec<u64>,
+    pub nulls: u64,
+}
+
 /// The least that can be read of a table for less than the cost of its neighbours, finest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Granule {
@@ -139,8 +148,8 @@ pub(crate) trait Source: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// All rows of one part of a text column as a dictionary array, where that spares decoding each row.
-    async fn read_indexed(&self, _part: usize, _column: usize) -> Result<Option<ArrayRef>> {
+    /// The rows of each value of a column in one part, where that spares decoding each row.
+    async fn count_values(&self, _part: usize, _column: usize) -> Result<Option<ValueCounts>> {
         Ok(None)
     }
 

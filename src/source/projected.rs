@@ -21,7 +21,7 @@ use super::conform::renamed;
 use super::evidence::{Chunk, Evidence, Part};
 use super::locator::{FieldPath, with_fields};
 use super::stream::Planned;
-use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, batch_of};
+use super::{Alignment, Batches, Block, Granule, Size, Source, Table, Traffic, ValueCounts, batch_of};
 use crate::threads::off_runtime;
 
 pub(super) type Expression = Arc<dyn PhysicalExpr>;
@@ -129,9 +129,9 @@ impl Source for Projected {
         set.map(|set| self.computation(&[column])?.run_on(set)).transpose()
     }
 
-    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
+    async fn count_values(&self, part: usize, column: usize) -> Result<Option<ValueCounts>> {
         let Some(input) = self.renames(column) else { return Ok(None) };
-        self.input.source.read_indexed(part, input).await
+        self.input.source.count_values(part, input).await
     }
 
     fn retain(&self, bytes: u64) {

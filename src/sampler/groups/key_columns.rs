@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array, new_null_array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, UInt64Array, new_null_array};
 use datafusion::arrow::compute::{cast, take};
-use datafusion::arrow::datatypes::{DataType, Field, Int32Type, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 
 use crate::sampler::job::Job;
 use crate::sampler::target::Projection;
-use crate::source::Alignment;
 use crate::source::evidence::{Chunk, Evidence};
 use crate::source::positions::{starts, windows};
+use crate::source::{Alignment, ValueCounts};
 use crate::threads::off_runtime;
 
 /// Groups, each with its rows.
@@ -72,11 +72,8 @@ impl KeyColumns {
         let source = &self.job.table.source;
         let from_values = match self.varying(part)[..] {
             [] => self.tally_values(part, None).await?,
-            [place] => match source.read_indexed(part, self.projection.columns[place]).await? {
-                Some(indexed) => {
-                    let values = off_runtime(move || used_values(place, &indexed)).await?;
-                    self.tally_values(part, Some(values)).await?
-                }
+            [place] => match source.count_values(part, self.projection.columns[place]).await? {
+                Some(counts) => self.tally_values(part, Some(used_values(place, counts)?)).await?,
                 None => None,
             },
             _ => None,
@@ -139,24 +136,10 @@ fn pick(values: &ArrayRef, places: impl Iterator<Item = usize>) -> Result<ArrayR
     Ok(take(values, &places, None)?)
 }
 
-/// Counts the indexes of a dictionary array, which is many times quicker than hashing each row's text.
-fn used_values(place: usize, indexed: &ArrayRef) -> Result<Values> {
-    let indexed = indexed.as_dictionary::<Int32Type>();
-    let indexes = indexed.keys().values();
-    let mut rows = vec![0; indexed.values().len()];
-    match indexed.nulls().filter(|nulls| nulls.null_count() > 0) {
-        Some(nulls) => nulls.valid_indices().for_each(|row| rows[indexes[row] as usize] += 1),
-        None => {
-            // Neighbours are often equal, and would wait for each other's sums.
-            let mut lanes = vec![[0_u32; 4]; rows.len()];
-            let (fours, rest) = indexes.as_chunks::<4>();
-            fours.iter().for_each(|four| (0..4).for_each(|lane| lanes[four[lane] as usize][lane] += 1));
-            rest.iter().for_each(|&index| lanes[index as usize][0] += 1);
-            rows = lanes.iter().map(|lanes| lanes.iter().sum::<u32>().into()).collect();
-        }
-    }
-    rows.push(indexed.null_count() as u64);
-    let values = pick(indexed.values(), (0..rows.len()).filter(|&index| rows[index] > 0))?;
+/// Those of the values that some row has, null included.
+fn used_values(place: usize, ValueCounts { values, mut rows, nulls }: ValueCounts) -> Result<Values> {
+    rows.push(nulls);
+    let values = pick(&values, (0..rows.len()).filter(|&index| rows[index] > 0))?;
     rows.retain(|&rows| rows > 0);
     Ok(Values { place, values, rows })
 }

@@ -152,11 +152,6 @@ pub(super) fn dictionary_values(
     read(group, table, column, vec![PageQueue { unread_rows: 0, pages: [page].into() }], 0..count as usize)
 }
 
-/// Text as its chunk's dictionary and an index for each row.
-pub(super) fn indexed_text() -> DataType {
-    DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8))
-}
-
 fn read(
     group: &RowGroup,
     table: &Schema,
@@ -169,7 +164,6 @@ fn read(
     let is_decoded_as_wanted = match (stored.field.data_type(), wanted.data_type()) {
         // Views spare a copy of every string.
         (DataType::Utf8, DataType::Utf8View) | (DataType::Binary, DataType::BinaryView) => true,
-        (DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View, indexed) if *indexed == indexed_text() => true,
         (_, DataType::Timestamp(..)) => is_merged(wanted) && group.file.is_int96(&stored),
         _ => false,
     };
@@ -177,15 +171,14 @@ fn read(
     if is_decoded_as_wanted && stored.depth == 0 {
         hints[stored.root] = Arc::new(stored.field.clone().with_data_type(wanted.data_type().clone()));
     }
-    let is_dictionary = *hints[stored.root].data_type() == indexed_text();
     let descriptor = group.file.metadata.file_metadata().schema_descr();
     let levels = parquet_to_arrow_field_levels(
         descriptor,
         ProjectionMask::leaves(descriptor, stored.leaves.clone()),
         Some(&hints.into()),
     )?;
-    // A footer's word alone must not decide how much is allocated. A dictionary's indexes are copied for each page of a batch.
-    let batch_rows = rows.len().min(if is_dictionary { 1 << 14 } else { 1 << 22 });
+    // A footer's word alone must not decide how much is allocated.
+    let batch_rows = rows.len().min(1 << 22);
     let selection = (rows.start > 0 || (rows.len() > batch_rows && rows.end as u64 != group.stored_rows()))
         .then(|| vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())].into());
     let fetched = Fetched { group, first_leaf: stored.leaves.start, queues, rows: rows.end };

@@ -15,9 +15,11 @@ mod footers;
 mod pages;
 mod pruning;
 mod reader;
+mod runs;
 mod search;
 mod table;
 mod thrift;
+mod value_counts;
 
 pub(super) use footers::Footers;
 pub(super) use table::ParquetTable;

@@ -5,13 +5,12 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::future::try_join_all;
 
 use super::chunk::chunks;
-use super::decode::indexed_text;
 use super::dictionaries::read_value_set;
 use super::directory::Extent;
 use super::evidence::{all_bounds, evidence, part};
@@ -21,11 +20,12 @@ use super::footers::Footers;
 use super::pages::PageFetcher;
 use super::pruning;
 use super::reader::{GroupReader, is_in_the_bytes};
+use super::value_counts::count_values;
 use crate::source::evidence::{Evidence, Part, ranked};
 use crate::source::locator::{FieldPath, with_fields};
 use crate::source::positions::{pieces, starts};
 use crate::source::store::DataFile;
-use crate::source::{Alignment, Block, Granule, Size, Source, Table, Traffic, batch_of};
+use crate::source::{Alignment, Block, Granule, Size, Source, Table, Traffic, ValueCounts, batch_of};
 
 /// Positions are rows.
 pub(in crate::source) struct ParquetTable {
@@ -101,27 +101,12 @@ impl Source for ParquetTable {
         }
     }
 
-    async fn read_indexed(&self, part: usize, column: usize) -> Result<Option<ArrayRef>> {
-        /// As many as are decoded at once.
-        const MAX_ROWS: u64 = 1 << 22;
-        let group = &self.groups[part];
-        let is_text = |data_type: &DataType| match data_type {
-            DataType::Dictionary(_, values) => values.is_string(),
-            plain => plain.is_string(),
-        };
-        let field = self.reader.schema.field(column);
-        let is_indexed = is_text(field.data_type())
-            && group.file.stored(&self.reader.schema, column).is_some_and(|stored| is_text(stored.field.data_type()))
-            && chunks(group, &self.reader.schema, column).any(|chunk| chunk.is_wholly_dictionary_encoded());
-        if !is_indexed || group.stored_rows() > MAX_ROWS {
-            return Ok(None);
+    async fn count_values(&self, part: usize, column: usize) -> Result<Option<ValueCounts>> {
+        match count_values(&self.reader, &self.groups[part], column).await {
+            // Reading the rows will say whether it matters: a value that no row has may fail a cast.
+            Err(error) if is_in_the_bytes(&error) => Ok(None),
+            outcome => outcome,
         }
-        let mut fields = self.reader.schema.fields().to_vec();
-        fields[column] = Arc::new(field.clone().with_data_type(indexed_text()));
-        let schema = Arc::new(Schema::new_with_metadata(fields, self.reader.schema.metadata().clone()));
-        let reader = GroupReader { schema, pages: Arc::clone(&self.reader.pages) };
-        let batches = reader.read_whole(std::slice::from_ref(group), &[column]).await;
-        Ok(batches.map_err(|error| self.blame(part, error))?.pop().map(|batch| Arc::clone(batch.column(0))))
     }
 
     fn retain(&self, bytes: u64) {
