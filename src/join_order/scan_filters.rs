@@ -17,7 +17,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::fallible::physical_may_fail;
 use crate::choices::{Choice, Choices};
-use crate::source::is_table_format_scan;
+use crate::source::{is_local, is_table_format_scan};
 use crate::statistics::EstimatedExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -97,7 +97,8 @@ fn filtering_inside(files: &FileScanConfig, above: Above, choices: &Choices) -> 
     let bytes: f64 = files.file_groups.iter().flat_map(FileGroup::iter).map(|file| file.effective_size() as f64).sum();
     let stored_bytes = bytes / rows / files.file_schema().fields().len() as f64;
     let spares_work = columns >= above.filtered.max(1) + FEWEST_SPARED && stored_bytes >= FEWEST_STORED_BYTES;
-    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && spares_work;
+    // The decoder fetches each filter's columns in turn, which over a network is a round trip for each in every row group.
+    let pays = rows >= FEWEST_ROWS && kept <= MOST_KEPT && spares_work && is_local(&files.object_store_url);
     choices.decide(Choice::DecoderFilter, pays).then(|| {
         let source = Arc::new(parquet.clone().with_pushdown_filters(true));
         DataSourceExec::from_data_source(FileScanConfigBuilder::from(files.clone()).with_source(source).build()) as Plan

@@ -127,6 +127,10 @@ impl Source for Concatenated {
         member.count_values(part, column).await
     }
 
+    fn allow_read_ahead(&self, bytes: u64) {
+        self.members.iter().for_each(|member| member.allow_read_ahead(bytes / self.members.len() as u64));
+    }
+
     fn retain(&self, bytes: u64) {
         self.members.iter().for_each(|member| member.retain(bytes / self.members.len() as u64));
     }

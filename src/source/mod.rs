@@ -39,7 +39,7 @@ use futures::{StreamExt, TryStreamExt};
 pub(crate) use conform::item_type;
 use evidence::{Evidence, Part};
 pub(crate) use locator::FieldPath;
-pub(crate) use store::RangeFallback;
+pub(crate) use store::{RangeFallback, is_local};
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -155,6 +155,9 @@ pub(crate) trait Source: Send + Sync + 'static {
 
     /// Keeps the next `bytes` that it fetches in memory, so that reading the same rows again is free.
     fn retain(&self, _bytes: u64) {}
+
+    /// Lets it fetch and keep so many `bytes` more than it needs, where that spares round trips. It reads the same rows.
+    fn allow_read_ahead(&self, _bytes: u64) {}
 
     /// All of a column's values, perhaps with repeats, where they are known although the parts are
     /// only a sample of the table's.

@@ -134,6 +134,10 @@ impl Source for Projected {
         self.input.source.count_values(part, input).await
     }
 
+    fn allow_read_ahead(&self, bytes: u64) {
+        self.input.source.allow_read_ahead(bytes);
+    }
+
     fn retain(&self, bytes: u64) {
         self.input.source.retain(bytes);
     }

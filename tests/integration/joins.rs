@@ -10,6 +10,7 @@ use tpchgen::generators::*;
 use tpchgen_arrow::*;
 
 use crate::sql::{lines, run, session};
+use crate::watched_store::WatchedStore;
 
 /// Our session and a stock one, over the same tables.
 struct Pair {
@@ -275,6 +276,9 @@ async fn a_scan_that_joins_leave_few_rows_of_filters_in_the_decoder() {
         crate::sql::write(&folder.path().join("runs.parquet"), crate::sql::parquet_bytes(&runs, Default::default()));
     let reads_runs = format!("SELECT sum(a + b + c) FROM {runs} JOIN d ON k = id WHERE rank < 5");
     assert!(run(&context, &format!("EXPLAIN ANALYZE {reads_runs}")).await.contains("pushdown_rows_pruned=0"));
+    WatchedStore::register(&context).add("t.parquet", crate::sql::parquet_bytes(&rows, Default::default())).await;
+    let is_remote = "SELECT sum(a + b + c) FROM 'mem://data/t.parquet' JOIN d ON k = id WHERE rank < 5";
+    assert!(run(&context, &format!("EXPLAIN ANALYZE {is_remote}")).await.contains("pushdown_rows_pruned=0"));
     run(&context, "SET datafusion.execution.parquet.pushdown_filters = false").await;
     assert!(!is_pushed(5).await);
 }

@@ -1,5 +1,6 @@
 //! What planning spends on statistics: little on a first run, more as a table earns it, and within the memory limit.
 
+use datafusion::parquet::file::properties::EnabledStatistics;
 use datafusion::prelude::SessionContext;
 
 use crate::joins::estimated_and_real;
@@ -111,6 +112,30 @@ async fn planning_prunes_and_keeps_to_the_memory_limit() {
         assert!(read > 0 && (read as f64) < share * total as f64, "{filter}: {read} of {total}");
         assert_eq!(context.runtime_env().memory_pool.reserved(), 0);
     }
+}
+
+#[tokio::test]
+async fn over_a_network_planning_finds_pages_without_a_request_for_each() {
+    let rows = series(&format!("v AS id, v % 100 AS author, {} AS topic", scattered(1000)), 120_000).await;
+    let mut plans = Vec::new();
+    for has_no_index in [false, true] {
+        let context = session(640_000).await;
+        let store = WatchedStore::register(&context);
+        let properties = small_pages(120_000).set_data_page_row_count_limit(2000).set_dictionary_enabled(false);
+        let properties = properties.set_statistics_enabled(EnabledStatistics::Chunk);
+        store.add("docs.parquet", parquet_bytes(&rows, properties.set_offset_index_disabled(has_no_index))).await;
+        let set_up = "CREATE EXTERNAL TABLE docs STORED AS PARQUET LOCATION 'mem://data/docs.parquet'; \
+                      CREATE TABLE authors AS SELECT value * 2 AS id FROM range(50)";
+        run(&context, set_up).await;
+        store.take_traffic();
+        let plan =
+            run(&context, "EXPLAIN SELECT docs.id FROM docs JOIN authors a ON a.id = author WHERE topic < 70").await;
+        let requests = store.take_traffic().0;
+        assert!(requests > 0 && requests < if has_no_index { 8 } else { 40 }, "{requests}");
+        assert_eq!(context.runtime_env().memory_pool.reserved(), 0);
+        plans.push(plan.split("estimated_rows=").nth(1).unwrap().split_whitespace().next().unwrap().to_string());
+    }
+    assert_eq!(plans[0], plans[1]);
 }
 
 #[tokio::test]

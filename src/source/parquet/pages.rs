@@ -56,6 +56,7 @@ impl PageFetcher {
             let mut directory = Directory::new(self.indexed_pages(chunk).await?, &bytes, rows);
             // The headers of a list's pages count values and not rows, so it is read whole.
             if directory.is_none() && chunk.is_flat() {
+                self.fetcher.read_ahead(chunk.object(), bytes.clone()).await?;
                 let first = chunk.dictionary_bytes().map_or(bytes.start, |dictionary| dictionary.end);
                 let walk = Walk::new(bytes.clone(), first, rows, extent, is_remote);
                 directory = self.fetcher.follow(chunk.object(), walk).await?.finish();

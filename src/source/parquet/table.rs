@@ -109,6 +109,10 @@ impl Source for ParquetTable {
         }
     }
 
+    fn allow_read_ahead(&self, bytes: u64) {
+        self.reader.pages.fetcher.allow_read_ahead(bytes);
+    }
+
     fn retain(&self, bytes: u64) {
         self.reader.pages.fetcher.retain(bytes);
     }

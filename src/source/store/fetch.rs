@@ -55,11 +55,13 @@ pub(in crate::source) struct Fetcher {
     kept_bytes: AtomicU64,
     /// How much more of what is fetched is kept as well. See [`Self::retain`].
     retention_bytes: AtomicU64,
+    /// How much more [`Self::read_ahead`] may fetch.
+    read_ahead_bytes: AtomicU64,
     requests: AtomicU64,
     bytes: AtomicU64,
 }
 
-fn is_local(url: &ObjectStoreUrl) -> bool {
+pub(crate) fn is_local(url: &ObjectStoreUrl) -> bool {
     url.as_str().starts_with("file:")
 }
 
@@ -124,6 +126,7 @@ impl Fetcher {
             kept: Mutex::default(),
             kept_bytes: 0.into(),
             retention_bytes: 0.into(),
+            read_ahead_bytes: 0.into(),
             requests: 0.into(),
             bytes: 0.into(),
         })
@@ -206,6 +209,19 @@ impl Fetcher {
     /// Keeps the next `bytes` that are fetched, so that no later read fetches them again.
     pub fn retain(&self, bytes: u64) {
         self.retention_bytes.store(bytes, Relaxed);
+    }
+
+    pub fn allow_read_ahead(&self, bytes: u64) {
+        self.read_ahead_bytes.store(bytes, Relaxed);
+    }
+
+    /// Fetches and keeps all of `range` if that is allowed, so that many small reads of it take one request.
+    pub async fn read_ahead(&self, object: &ObjectMeta, range: Range<u64>) -> Result<()> {
+        let spend = |left: u64| left.checked_sub(range.end - range.start);
+        if self.read_ahead_bytes.fetch_update(Relaxed, Relaxed, spend).is_ok() {
+            self.keep(object, range.start, &self.read(object, range).await?);
+        }
+        Ok(())
     }
 
     fn keep(&self, object: &ObjectMeta, start: u64, bytes: &Bytes) {

@@ -10,5 +10,6 @@ pub(super) mod spark_log;
 pub(super) mod table_formats;
 
 pub(super) use data_file::DataFile;
+pub(crate) use fetch::is_local;
 pub(super) use fetch::{Chain, Fetcher, Undelivered};
 pub(crate) use range_fallback::RangeFallback;

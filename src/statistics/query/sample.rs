@@ -88,8 +88,14 @@ impl Opened {
         planning: Arc<Planning>,
     ) -> Result<Self> {
         let Some(rows) = table.rows() else { return exec_err!("it cannot be sampled cheaply") };
+        let memory = planning.memory.new_empty();
+        // Without an offset index each page costs a round trip to find, and the query waits for all of them.
+        let read_ahead_bytes = planning.max_sample_bytes / 4;
+        if table.source.is_remote() && memory.try_grow(read_ahead_bytes).is_ok() {
+            table.source.allow_read_ahead(read_ahead_bytes as u64);
+        }
         Ok(Self {
-            memory: planning.memory.new_empty(),
+            memory,
             pruned: Mutex::default(),
             samples: Shared(Mutex::default()),
             verdicts: Shared(Mutex::default()),
