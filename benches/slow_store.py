@@ -1,6 +1,6 @@
 """An object store on loopback that takes 30 ms to answer each request.
 
-It serves a folder, or one file under every name. As S3, it lists as many of those names as it is told to.
+It serves a folder, or one file under every name. As S3, it lists as many of those names in `t/` as it is told to.
 """
 
 import contextlib
@@ -31,10 +31,12 @@ class Store(ThreadingHTTPServer):
             self.traffic.update({f"{kind} requests": 1, f"{kind} bytes": length})
 
     def listing(self, prefix: str, first: int) -> bytes:
-        end = min(first + KEYS_PER_PAGE, self.copies)
+        # Files in a folder such as _delta_log would pass for another kind of table.
+        copies = self.copies if prefix == "t/" else 0
+        end = min(first + KEYS_PER_PAGE, copies)
         details = f"<Size>{self.size}</Size><LastModified>2026-01-01T00:00:00Z</LastModified><ETag>1</ETag>"
         keys = "".join(f"<Contents><Key>{prefix}{n:07}.parquet</Key>{details}</Contents>" for n in range(first, end))
-        more = f"<NextContinuationToken>{end}</NextContinuationToken>" if end < self.copies else ""
+        more = f"<NextContinuationToken>{end}</NextContinuationToken>" if end < copies else ""
         return f"<ListBucketResult>{keys}{more}</ListBucketResult>".encode()
 
 
@@ -62,7 +64,10 @@ class Handler(BaseHTTPRequestHandler):
         return range(first, last + 1)
 
     def do_HEAD(self) -> None:
-        self.begin_file()
+        if Path(urlsplit(self.path).path).suffix:
+            self.begin_file()
+        else:
+            self.begin(404, 0, {})
 
     def do_GET(self) -> None:
         query = dict(parse_qsl(urlsplit(self.path).query))
@@ -74,7 +79,7 @@ class Handler(BaseHTTPRequestHandler):
         wanted = self.begin_file()
         with self.file().open("rb") as file:
             self.connection.sendfile(file, wanted.start, len(wanted))
-        self.server.count("footer" if wanted.stop == self.server.size else "page", len(wanted))
+        self.server.count("file", len(wanted))
 
     def log_message(self, format: str, *args: object) -> None:
         pass
