@@ -18,18 +18,18 @@ class Point:
 def time_against_error(points: list[Point], path: Path) -> None:
     """A dot at each way's mean error, with a line up to its worst."""
     plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "ndv", "font.family": "sans-serif"})
-    figure, axes = plt.subplots(figsize=(7.5, 3.4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8.5, 3.6), layout="constrained")
     for point in points:
         colour = "#0b6bcb" if point.name.startswith(("approx_ndv", "ours")) else "#555555"
         mean, worst = (100 * (error - 1) for error in (point.mean_error, point.worst_error))
         axes.plot([point.seconds] * 2, [mean, worst], color=colour, marker="_", linewidth=1)
         axes.plot(point.seconds, mean, "o", color=colour, clip_on=False)
-        label = f"{point.name}\n{point.seconds:.2g} s"
+        label = "\n".join([*point.name.split(" ", 1), f"{point.seconds:.2g} s"])
         axes.annotate(
             label, (point.seconds, worst), (0, 5), textcoords="offset points", ha="center", color=colour, size=9
         )
     axes.set_xscale("log")
-    axes.margins(x=0.12, y=0.2)
+    axes.margins(x=0.15, y=0.3)
     axes.set_ylim(bottom=0)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g} s"))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda percent, _: f"{percent:g}%"))
