@@ -4,6 +4,9 @@
 //! Each run starts with a varint `h`. If that is even, `h / 2` copies of one number follow, which is
 //! stored once in whole bytes. Otherwise `h / 2` groups of eight numbers follow, packed from the lowest bit.
 
+use super::thrift::varint;
+
+const MAX_HEADER_BYTES: usize = 5;
 /// Four numbers of up to this many bits fit one word.
 const MAX_WIDTH: usize = 16;
 
@@ -25,8 +28,9 @@ impl Histogram {
             return None;
         }
         while count > 0 {
-            let header = varint(&mut bytes)?;
-            if header % 2 == 0 {
+            let before = bytes.len();
+            let header = varint(&mut bytes).ok().filter(|_| before - bytes.len() <= MAX_HEADER_BYTES)? as usize;
+            if header.is_multiple_of(2) {
                 let length = (header / 2).min(count);
                 let number =
                     bytes.split_off(..width.div_ceil(8))?.iter().rfold(0, |high, &low| high << 8 | usize::from(low));
@@ -72,11 +76,6 @@ fn word_at(bytes: &[u8], start: usize) -> u64 {
         Some(&word) => u64::from_le_bytes(word),
         None => rest.iter().rfold(0, |high, &low| high << 8 | u64::from(low)),
     }
-}
-
-fn varint(bytes: &mut &[u8]) -> Option<usize> {
-    let length = bytes.iter().take(5).position(|&byte| byte < 0x80)? + 1;
-    Some(bytes.split_off(..length)?.iter().rfold(0, |high, &low| high << 7 | usize::from(low & 0x7f)))
 }
 
 #[cfg(test)]

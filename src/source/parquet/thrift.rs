@@ -20,6 +20,19 @@ const MAP: u8 = 11;
 const STRUCT: u8 = 12;
 const DEEPEST: u8 = 32;
 
+/// Takes an unsigned LEB128 number off the front of `bytes`.
+pub(super) fn varint(bytes: &mut &[u8]) -> Parsed<u64> {
+    let mut value = 0;
+    for shift in (0..64).step_by(7) {
+        let &byte = bytes.split_off_first().ok_or(Fault::Short)?;
+        value |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(value);
+        }
+    }
+    Err(Fault::Malformed)
+}
+
 struct Reader<'a> {
     rest: &'a [u8],
     depth: u8,
@@ -35,15 +48,7 @@ impl Reader<'_> {
     }
 
     fn varint(&mut self) -> Parsed<u64> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.byte()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(Fault::Malformed)
+        varint(&mut self.rest)
     }
 
     /// A zigzag integer that must not be negative.

@@ -15,22 +15,25 @@ use super::runs::Histogram;
 use crate::source::ValueCounts;
 use crate::threads::off_runtime;
 
+/// A chunk's pages are decompressed all at once. A longer one is read in windows, as rows.
+const MAX_ROWS: u64 = 1 << 22;
+
 /// `None` unless every row of the column is null or an index into one dictionary, and no row is deleted.
 pub(super) async fn count_values(reader: &GroupReader, group: &RowGroup, column: usize) -> Result<Option<ValueCounts>> {
     let is_nested = group.file.stored(&reader.schema, column).is_some_and(|own| own.field.data_type().is_nested());
-    let is_countable = !is_nested && group.live.is_none() && u32::try_from(group.stored_rows()).is_ok();
+    let is_countable = !is_nested && group.live.is_none() && group.stored_rows() <= MAX_ROWS;
     let chunk = chunks(group, &reader.schema, column).next();
     let Some(chunk) = chunk.filter(|chunk| is_countable && chunk.is_flat() && chunk.is_wholly_dictionary_encoded())
     else {
         return Ok(None);
     };
-    let mut fetched = reader.pages.fetcher.read_ranges(chunk.object(), &[chunk.bytes()?]).await?;
+    let bytes = reader.pages.fetcher.read(chunk.object(), chunk.bytes()?).await?;
     let leaf = chunk.leaf;
     let group = group.clone();
     let schema = Arc::clone(&reader.schema);
     off_runtime(move || {
         let metadata = group.metadata().column(leaf);
-        let pages = decode::decompress(metadata, fetched.pop().unwrap_or_default())?;
+        let pages = decode::decompress(metadata, bytes)?;
         let Some((dictionary, data)) = pages.split_first().filter(|(first, _)| first.is_dictionary_page()) else {
             return Ok(None);
         };
@@ -38,14 +41,14 @@ pub(super) async fn count_values(reader: &GroupReader, group: &RowGroup, column:
             return Ok(None);
         }
         let length = dictionary.num_values() as usize;
-        let values = group.file.file.batch(&schema, &[column], length, |_| {
-            decode::dictionary_values(&group, &schema, column, leaf, dictionary)
-        })?;
         let max_level = metadata.column_descr().max_def_level() as usize;
         let mut indexes = Histogram::new(length);
         if data.iter().try_for_each(|page| add_indexes(page, max_level, &mut indexes)).is_none() {
             return Ok(None);
         }
+        let values = group.file.file.batch(&schema, &[column], length, |_| {
+            decode::dictionary_values(&group, &schema, column, leaf, dictionary)
+        })?;
         let rows = indexes.into_counts();
         let nulls = group.stored_rows() - rows.iter().sum::<u64>();
         Ok(Some(ValueCounts { values: Arc::clone(values.column(0)), rows, nulls }))
